@@ -14,7 +14,7 @@ import {
 } from '../base/http.ts';
 import type { Events, OriginSubject } from '../telemetry/events.ts';
 import { inLargeChunks, READ_AHEAD_BYTES } from './batching.ts';
-import type { Connections, Reach } from './connections.ts';
+import { type Connections, type Reach, TRUST_NONE, type Trust } from './connections.ts';
 import { credentialOf, headersAfterRedirect } from './forwarding.ts';
 import { withResume } from './resume.ts';
 import { Throttle } from './throttle.ts';
@@ -31,13 +31,15 @@ export interface OriginRequest {
   readonly subject: { readonly protocol: string; readonly repository: string | undefined };
   /** For a GET or HEAD. No credential follows a redirect, even to the same host. A function may decline the first. */
   readonly followRedirects?: boolean | ((next: URL) => boolean);
-  /** A listed origin pointed at this URL, as a token realm or an LFS href does. */
-  readonly vouched?: boolean;
+  /** For a URL that an origin pointed at, such as a token realm or an LFS href: whether that origin is listed. */
+  readonly vouched?: boolean | undefined;
+  /** Narrows which listed origins may be reached at a private address, by redirects too. */
+  readonly trusts?: Trust | undefined;
   /** Waits for one of the origin's places for fills, and holds it until the body is closed. */
   readonly fill?: boolean;
   /** Goes on with a GET that is cut. `digest` says that the caller checks the whole, so no validator is needed. */
   readonly resume?: 'validator' | 'digest';
-  /** Whom a 429 pauses, across the origin. By default it pauses this credential for this repository. */
+  /** Whom a 429 pauses for this method and URL. By default it is the credential in the headers. */
   readonly throttledAs?: string;
   /** For the answer's headers. The default is `idle-timeout`. */
   readonly timeoutMs?: number;
@@ -99,9 +101,9 @@ export class OriginClient {
   }
 
   /** The 429 that a request would get at once, for a caller who would first have to ask elsewhere for a token. */
-  pause(url: string, throttledAs: string): Reply | undefined {
-    const { origin, host } = parseUrl(url);
-    return this.#throttle.refusal(hashParts([origin, throttledAs]), host);
+  pause(request: OriginRequest): Reply | undefined {
+    const key = throttleKeyOf(request);
+    return key === undefined ? undefined : this.#throttle.refusal(key, parseUrl(request.url).host);
   }
 
   async #takeFillPlace(host: string): Promise<() => void> {
@@ -114,12 +116,13 @@ export class OriginClient {
 
   async #follow(request: OriginRequest): Promise<OriginReply> {
     const firstUrl = parseUrl(request.url);
-    const throttleKey = throttleKeyOf(firstUrl, request);
+    const throttleKey = throttleKeyOf(request);
     const paused = throttleKey && this.#throttle.refusal(throttleKey, firstUrl.host);
     if (paused) return { ...paused, redirects: [], framed: true };
 
-    let reach = this.#connections.reach(firstUrl, request.vouched ?? false);
-    const vouched = request.vouched === true || reach.trusted;
+    let trusts = request.vouched === false ? TRUST_NONE : request.trusts;
+    let reach = this.#connections.reach(firstUrl, request.vouched ?? false, trusts);
+    const vouched = request.vouched === true || reach.named;
     const { protocol, repository } = request.subject;
     const subject = { protocol, repository, origin: reach.owner?.name ?? 'unlisted' };
     const redirects: string[] = [];
@@ -142,7 +145,9 @@ export class OriginClient {
         );
       }
       const next = new URL(location, hop.url);
-      reach = this.#connections.reach(next, vouched);
+      // A stranger's redirect must not open a private origin.
+      if (!reach.named) trusts = TRUST_NONE;
+      reach = this.#connections.reach(next, vouched, trusts);
       const url = next.origin + next.pathname + next.search;
       hop = { ...hop, url, headers: headersAfterRedirect(hop.headers), followRedirects: true };
       redirects.push(hop.url);
@@ -189,10 +194,13 @@ export class OriginClient {
   }
 }
 
-/** One repository's 429 must not shut every anonymous caller out of all the others. What is only relayed has no pause. */
-function throttleKeyOf(url: URL, { throttledAs, subject, headers }: OriginRequest): string | undefined {
-  if (throttledAs !== undefined) return hashParts([url.origin, throttledAs]);
-  return subject.repository && hashParts([url.origin, subject.repository, credentialOf(headers)]);
+/**
+ * A pause covers only the request that was refused, since the origin may well answer others: Docker Hub limits the GET of
+ * a manifest, and neither its HEAD nor a layer. What is only relayed has no pause.
+ */
+function throttleKeyOf({ method, url, throttledAs, subject, headers }: OriginRequest): string | undefined {
+  if (throttledAs === undefined && !subject.repository) return undefined;
+  return hashParts([method, url, throttledAs ?? credentialOf(headers)]);
 }
 
 /** An origin may close an idle connection just as a request enters it. Only a POST that is a read has a whole body. */

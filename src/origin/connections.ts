@@ -17,10 +17,17 @@ const CONNECT_TIMEOUT_MS = 10 * SECOND_MS;
 /** How a URL is reached, for the origin client and for anything else that must obey the same rules. */
 export interface Reach {
   readonly owner: ListedOrigin | undefined;
-  /** An origin block or a strategy names the URL. Otherwise only public addresses may be connected to. */
+  /** An origin block or a strategy names the URL. */
+  readonly named: boolean;
+  /** It may be at a private address. Otherwise only public ones may be connected to. */
   readonly trusted: boolean;
   readonly proxy: string | undefined;
 }
+
+/** Whether a request may reach a named URL at a private address. One that only a strategy names has no owner. */
+export type Trust = (owner: ListedOrigin | undefined) => boolean;
+
+export const TRUST_NONE: Trust = () => false;
 
 function readCertificates(path: string): string {
   try {
@@ -55,16 +62,16 @@ export class Connections {
   }
 
   /** `vouched` says that a listed origin pointed at this URL. Throws a 403 for one that may not be reached. */
-  reach(url: URL, vouched: boolean): Reach {
+  reach(url: URL, vouched: boolean, trusts: Trust = () => true): Reach {
     const owner = this.#origins.ownerOf(url);
     const target = `${url.origin}${url.pathname}/`;
-    const trusted = owner !== undefined || this.#strategyUrls.some((named) => target.startsWith(`${named}/`));
-    if (!/^https?:$/.test(url.protocol) || !(trusted || vouched || this.#allowsUnlisted)) {
+    const named = owner !== undefined || this.#strategyUrls.some((base) => target.startsWith(`${base}/`));
+    if (!/^https?:$/.test(url.protocol) || !(named || vouched || this.#allowsUnlisted)) {
       throw new CacheError('unlisted-origin', `${url.host} is not a listed origin; add an origin block for it`, {
         status: 403,
       });
     }
-    return { owner, trusted, proxy: proxyFor(url, this.#environment) };
+    return { owner, named, trusted: named && trusts(owner), proxy: proxyFor(url, this.#environment) };
   }
 
   async dispatcherFor(url: URL, { owner, trusted, proxy }: Reach): Promise<Dispatcher> {

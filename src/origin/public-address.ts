@@ -21,7 +21,7 @@ export async function resolvePublic(hostname: string): Promise<LookupAddress[]> 
   if (addresses.every(({ address }) => isPublicAddress(address))) return addresses;
   throw new CacheError(
     'private-address',
-    `${hostname} is not a public address; list it in an origin block to allow it`,
+    `${hostname} is not a public address; list it in an origin block to allow it, and also any host that points to it`,
     {
       status: 403,
     },

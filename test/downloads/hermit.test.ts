@@ -190,6 +190,20 @@ describe('an origin that is out', () => {
     assert.equal((await get('/outage')).status, 503);
   });
 
+  it('is left alone after a 429 for that URL, and still asked for any other', async () => {
+    let content = 'old';
+    origin.on('/limited', (incoming, response) =>
+      incoming.url.endsWith('=big')
+        ? response.writeHead(429, { 'retry-after': '600' }).end()
+        : sendFile(incoming, response, content),
+    );
+    await get('/limited?id=small');
+    for (const _ of [1, 2]) assert.equal((await get('/limited?id=big')).status, 429);
+    content = 'new';
+    assert.equal((await get('/limited?id=small')).text, 'new');
+    assert.equal(origin.seen('/limited').length, 3);
+  });
+
   for (const directive of ['max-age=0, must-revalidate', 'max-age=0, proxy-revalidate', 'no-cache', 's-maxage=0']) {
     it(`is not stood in for after ${directive}`, async () => {
       const path = `/strict/${directive.replace(/\W/g, '')}`;

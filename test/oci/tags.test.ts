@@ -185,19 +185,40 @@ describe('in an outage', () => {
     });
   }
 
-  it('a 429 is obeyed: held tags are served stale, others get the 429, and the registry is left alone', async () => {
+  it('a 429 is obeyed: a held tag is served stale, another gets the 429, and neither is asked again', async () => {
     const image = await throttled.push('app', 'prod');
-    await pull(strict, '/v2/throttled.test/app/manifests/prod');
+    const ask = (tag) => pull(strict, `/v2/throttled.test/app/manifests/${tag}`);
+    await ask('prod');
     throttled.intercept = (request, response, forward) =>
       request.url.startsWith('/token') ? forward() : response.writeHead(429, { 'retry-after': '60' }).end();
-    const first = await pull(strict, '/v2/throttled.test/app/manifests/prod');
-    assert.match(first.cacheStatus, /fwd=stale; fwd-status=429/);
+    assert.match((await ask('prod')).cacheStatus, /fwd=stale; fwd-status=429/);
+    await ask('other');
     throttled.drain();
-    assert.deepEqual((await pull(strict, '/v2/throttled.test/app/manifests/prod')).body, image.bytes);
-    const cold = await pull(strict, '/v2/throttled.test/app/manifests/other');
+    assert.deepEqual((await ask('prod')).body, image.bytes);
+    const cold = await ask('other');
     assert.deepEqual([cold.status, codeIn(cold)], [429, 'TOOMANYREQUESTS']);
     assert.ok(Number(cold.headers['retry-after']) > 30);
     assert.deepEqual(throttled.requests, []);
+  });
+
+  it("a 429 for one manifest's GET pauses no other image, no tag check and no layer", async () => {
+    await warm('bystander');
+    const [limited, moved] = [await registry.push('limited', 'prod'), await registry.push('bystander', 'prod')];
+    const sibling = await registry.push('limited', 'sibling');
+    const refused = `/v2/limited/manifests/${limited.digest}`;
+    registry.intercept = (request, response, forward) =>
+      request.method === 'GET' && request.url === refused
+        ? response.writeHead(429, { 'retry-after': '600' }).end()
+        : forward();
+    for (const _ of [1, 2]) assert.equal((await pull(strict, tagPath('limited'))).status, 429);
+    assert.equal(registry.drain().filter((line) => line === `GET ${refused}`).length, 1);
+
+    assert.deepEqual((await pull(strict, tagPath('bystander'))).body, moved.bytes);
+    assert.deepEqual((await pull(strict, tagPath('limited', 'sibling'))).body, sibling.bytes);
+    for (const reference of ['prod', limited.digest])
+      assert.equal(digestIn(await pull(strict, tagPath('limited', reference), { method: 'HEAD' })), limited.digest);
+    const [layer] = limited.layers;
+    assert.deepEqual((await pull(strict, `/v2/registry.test/limited/blobs/${layer.digest}`)).body, layer.bytes);
   });
 
   it('a tag that has moved stays on the held image while the new one cannot be had', async () => {

@@ -21,10 +21,14 @@ async function serverFor(t, handler, options = {}) {
   return server;
 }
 
-function clientFor(t, hcl, { environment = {}, idleMs = 60_000 } = {}) {
+function clientFor(t, hcl, { environment = {}, idleMs = 60_000, stranger = undefined } = {}) {
   const { config } = parseConfig(hcl, 'cachew.hcl', {});
   const connections = new Connections(config, new Origins(config.origins), environment);
   t.after(() => connections.close());
+  // No loopback server is public, so the one that stands for a public host is spared the check of its address.
+  const dispatcherFor = connections.dispatcherFor.bind(connections);
+  connections.dispatcherFor = (url, reach) =>
+    dispatcherFor(url, url.origin === stranger?.url ? { ...reach, trusted: true } : reach);
   const client = new OriginClient(connections, new Events(), idleMs);
   return (url, options = {}) =>
     client.fetch({ url, method: 'GET', headers: {}, subject: { protocol: 'test' }, ...options });
@@ -78,6 +82,17 @@ it('no credential follows a redirect, and a redirect reaches no unlisted loopbac
     await assert.rejects(fetch(server.url + path, options), { code: 'private-address' });
   assert.deepEqual(unlisted.requests, []);
   await assert.rejects(fetch(`${server.url}/loop`, options), { code: 'bad-redirect' });
+});
+
+it('an unlisted host opens no private origin, by a redirect or by pointing at it', async (t) => {
+  const inside = await serverFor(t, ({ url }, response) =>
+    (url === '/out' ? response.writeHead(302, { location: stranger.url }) : response).end('secret'),
+  );
+  const stranger = await serverFor(t, (_, response) => response.writeHead(302, { location: inside.url }).end());
+  const fetch = clientFor(t, listing(inside), { stranger });
+  for (const [url, options] of [[stranger.url], [`${inside.url}/out`], [inside.url, { vouched: false }]])
+    await assert.rejects(fetch(url, { followRedirects: true, ...options }), { code: 'private-address' });
+  assert.deepEqual([stranger.requests.length, inside.requests.map(({ url }) => url)], [2, ['/out']]);
 });
 
 it('unlisted-origins = "deny" refuses before any look-up, also beside a listed path', async (t) => {

@@ -51,13 +51,13 @@ export async function readAssets(release: Reply): Promise<Asset[]> {
 export class ReleasesApi {
   readonly #download: Download;
   readonly #releasesUrl: string;
-  readonly #vouched: boolean;
+  readonly #vouched: true | undefined;
 
   /** The API of a listed origin may be reached without an origin block of its own. */
   constructor(download: Download, origin: Origin, apiUrl: string, { owner, repository }: AssetPath) {
     this.#download = download;
     this.#releasesUrl = `${apiUrl}/repos/${owner}/${repository}/releases`;
-    this.#vouched = origin.config !== undefined;
+    this.#vouched = origin.config && true;
   }
 
   release(tag: string | undefined, ask: Ask): Promise<DownloadReply> {

@@ -83,7 +83,7 @@ export class RegistryClient {
   async send(origin: Origin, identity: Identity, usual: readonly string[], asked: OriginRequest): Promise<OriginReply> {
     const { client } = this.#context;
     const request = { ...asked, headers: { ...asked.headers, ...identity.headers }, throttledAs: identity.id };
-    const paused = client.pause(request.url, identity.id);
+    const paused = client.pause(request);
     if (paused) return { ...paused, redirects: [], framed: true };
     const login = await identity.login();
     const scopesKey = [origin.url, ...usual].join(' ');
