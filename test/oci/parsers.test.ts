@@ -106,7 +106,14 @@ describe('challenges', () => {
       ['quay.io', 'other.io', false],
       ['quay.io', 'notquay.io', false],
       ['acme.co.uk', 'other.co.uk', false],
+      ['a.herokuapp.com', 'b.herokuapp.com', false],
+      ['a.herokuapp.com', 'herokuapp.com', false],
+      ['a.herokuapp.com', 'a.herokuapp.com', true],
+      ['a.github.io', 'b.github.io', false],
+      ['registry.abc.de', 'auth.abc.de', true],
+      ['registry', 'auth', false],
       ['10.0.0.1', '11.0.0.1', false],
+      ['[::1]', '[::2]', false],
     ])
       assert.equal(isNeighbour(registry, realm), trusted, `${registry} ${realm}`);
   });

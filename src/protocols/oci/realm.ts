@@ -1,6 +1,6 @@
 /** Asking a registry's token service for a token. */
 
-import { isIP } from 'node:net';
+import { getDomain } from 'tldts';
 import { CacheError } from '../../base/errors.ts';
 import { closeBody, collectBody, filterHeaders, type HeaderMap, isOutage, type Reply } from '../../base/http.ts';
 import { parseJson } from '../../base/json.ts';
@@ -28,14 +28,11 @@ const MAX_ANSWER_BYTES = 256 * KIB;
 /** What Docker's token protocol says to assume. */
 const DEFAULT_LIFE_SECONDS = 60;
 
-/** The registry's own host, its parent domain or a host under that, as `auth.docker.io` is to `registry-1.docker.io`. */
+/** The registry's own host, or one under the same registered domain, as `auth.docker.io` is to `registry-1.docker.io`. */
 export function isNeighbour(registryHost: string, realmHost: string): boolean {
-  if (realmHost === registryHost) return true;
-  if (isIP(registryHost)) return false;
-  const parent = registryHost.slice(registryHost.indexOf('.') + 1);
-  // Everyone has a name under "com" or "co.uk".
-  const domain = parent.includes('.') && !/^[a-z]{2,3}\.[a-z]{2}$/.test(parent) ? parent : registryHost;
-  return realmHost === domain || realmHost.endsWith(`.${domain}`);
+  // The list's private section names the hosting services, such as herokuapp.com, whose tenants are strangers.
+  const ownerOf = (host: string): string => getDomain(host, { allowPrivateDomains: true }) ?? host;
+  return ownerOf(registryHost) === ownerOf(realmHost);
 }
 
 function realmUrl({ origins }: ProtocolContext, { origin, challenge, login }: TokenOrder): URL {
