@@ -1,7 +1,8 @@
 import { withDeadline } from '../base/async.ts';
 import { isOutage, type Reply } from '../base/http.ts';
+import { demandOf, isWanted } from '../origin/demand.ts';
 import { discardAnswer, Fill, type FillAnswer } from './fill.ts';
-import { isRefusal, OUTAGE_PATIENCE_MS } from './grants.ts';
+import { isRefusal, isTimeout } from './grants.ts';
 import { findHeld, type Held } from './held.ts';
 import { plainKey, type ResolvedKey } from './keys.ts';
 import type { EngineParts } from './parts.ts';
@@ -18,15 +19,19 @@ export class CachedRead {
   readonly #parts: EngineParts;
   readonly #plan: CachePlan;
   readonly #key: ResolvedKey;
+  readonly #signal: AbortSignal;
   /** `unproven` callers see nothing that is held and join nothing, so only the origin can answer them. */
   #access: 'unchecked' | 'granted' | 'outage' | 'unproven';
   #joinsLeft = MAX_JOINS;
   #awaitedOlder = false;
+  #servedStale = false;
+  readonly #wanted = (): boolean => !this.#servedStale && isWanted(this.#signal);
 
   /** Bodies that a shared tier listed and then could not deliver. */
   readonly #lost = new Set<string>();
 
-  constructor(parts: EngineParts, plan: CachePlan, key: ResolvedKey) {
+  constructor(parts: EngineParts, plan: CachePlan, key: ResolvedKey, signal: AbortSignal) {
+    this.#signal = signal;
     this.#parts = parts;
     this.#plan = plan;
     this.#key = key;
@@ -36,7 +41,7 @@ export class CachedRead {
   /** `wholeBody` says that the caller will be sent all of the body, and not its head or a range. */
   async run(wholeBody: boolean): Promise<ReadResult> {
     for (;;) {
-      const held = this.#access === 'unproven' ? undefined : await findHeld(this.#parts, this.#key);
+      const held = this.#access === 'unproven' ? undefined : await findHeld(this.#parts, this.#key, this.#wanted);
       let result: ReadResult | undefined;
       try {
         result = await this.#attempt(held && this.#lost.has(held.bodyId) ? undefined : held);
@@ -60,14 +65,15 @@ export class CachedRead {
       return refusal ?? (this.#access === 'unproven' ? undefined : this.#hit(held));
     }
     if (held && verdict === 'mismatch' && this.#plan.variant) return this.#plan.variant(held.head);
+    const stale = verdict === 'stale' ? held : undefined;
+    const fallback = stale && (await this.#mayServeStale(stale)) ? stale : undefined;
     const asking = this.#joinableFill();
     if (this.#access === 'unchecked' && (asking || (source.kind === 'source' && !source.checksAccess))) {
       return this.#checkAccess();
     }
-    const stale = verdict === 'stale' ? held : undefined;
     if (asking) {
       this.#joinsLeft--;
-      return this.#await(asking.join(), stale, false);
+      return this.#await(asking.join(this.#wanted), stale, fallback, false);
     }
     if (source.kind !== 'source') return source;
     const older = held ? undefined : this.#olderFill();
@@ -86,8 +92,11 @@ export class CachedRead {
       key: this.#key,
       stale,
       joinable: this.#access !== 'unproven',
+      client: demandOf(this.#signal)?.client ?? '',
+      urgent: fallback !== undefined,
+      wanted: this.#wanted,
     });
-    return this.#await(fill.leaderAnswer, stale, true);
+    return this.#await(fill.leaderAnswer, stale, fallback, true);
   }
 
   #judge(held: Held): 'fresh' | 'stale' | 'mismatch' {
@@ -117,7 +126,7 @@ export class CachedRead {
     const leftMs = (fill?.startedAtMs ?? 0) + (this.#plan.freshness?.awaitWindowMs ?? 0) - Date.now();
     if (!fill || leftMs <= 0 || this.#awaitedOlder || this.#joinsLeft === 0) return undefined;
     this.#awaitedOlder = true;
-    const answered = fill.join().then((answer) => void discardAnswer(answer));
+    const answered = fill.join(this.#wanted).then((answer) => void discardAnswer(answer));
     return withDeadline(answered, leftMs, () => undefined);
   }
 
@@ -125,7 +134,7 @@ export class CachedRead {
   async #checkAccess(): Promise<ReadResult | undefined> {
     const { access, source } = this.#plan;
     if (!access || this.#access !== 'unchecked') return undefined;
-    const check = await this.#parts.grants.check(access);
+    const check = await this.#parts.grants.check(access, this.#plan.subject);
     this.#access = check.kind;
     if (check.kind !== 'unproven') return undefined;
     const asksAsCaller = source.kind === 'pass' || (source.kind === 'source' && source.checksAccess);
@@ -135,12 +144,15 @@ export class CachedRead {
   async #await(
     pending: Promise<FillAnswer>,
     stale: Held | undefined,
+    fallback: Held | undefined,
     leading: boolean,
   ): Promise<ReadResult | undefined> {
-    const fallback = stale && (await this.#mayServeStale(stale)) ? stale : undefined;
-    const patienceMs = this.#plan.freshness?.patienceMs ?? OUTAGE_PATIENCE_MS;
-    const answer = fallback ? await withDeadline(pending, patienceMs, () => undefined) : await pending;
+    const { subject, freshness } = this.#plan;
+    const answer = await (fallback
+      ? this.#parts.silences.wait(subject, pending, timedOut, freshness?.patienceMs)
+      : pending);
     if (fallback && (!answer || isOutage(statusOf(answer)))) {
+      this.#servedStale = true;
       void pending.then(discardAnswer);
       const originStatus = answer?.kind === 'declined' ? answer.status : undefined;
       return { kind: 'held', held: fallback, outcome: { result: 'stale', reason: 'origin-outage', originStatus } };
@@ -180,12 +192,16 @@ export class CachedRead {
       return { kind: 'held', held: answer.held, outcome: { result: 'collapsed', reason: 'joined' } };
     }
     // Any other failure was quick, and may have been that one connection's.
-    if (answer.kind === 'failed' && answer.error.code === 'origin-silent') throw answer.error;
+    if (answer.kind === 'failed' && isTimeout(answer.error)) throw answer.error;
     discardAnswer(answer);
     // An answer that could not be shared will not be next time either, and waiting in turn would only be slow.
     if (answer.kind === 'declined' && answer.status < 400) this.#joinsLeft = 0;
     return undefined;
   }
+}
+
+function timedOut(answer: FillAnswer): boolean {
+  return answer.kind === 'failed' && isTimeout(answer.error);
 }
 
 function statusOf(answer: FillAnswer): number {

@@ -1,6 +1,7 @@
 import { CacheError } from '../base/errors.ts';
 import { type Body, chunksOf, closeBody, collectBody, contentLength, type Reply } from '../base/http.ts';
 import { formatBytes } from '../base/units.ts';
+import { attachDemand } from '../origin/demand.ts';
 import type { Storage } from '../store/open.ts';
 import type { Spool } from '../store/spool.ts';
 import { SMALL_BODY_BYTES } from '../store/store.ts';
@@ -30,6 +31,7 @@ import type {
 import { present, type Selection, wantsWholeBody } from './present.ts';
 import { Recording } from './recording.ts';
 import { bodyTooLarge, receiveBody } from './request-body.ts';
+import { Silences } from './silence.ts';
 
 export interface EngineOptions {
   readonly storage: Storage;
@@ -56,7 +58,9 @@ export class Engine implements Cache {
   constructor({ storage, secret, events, log }: EngineOptions) {
     const keys = new Keys(storage.ledger, secret);
     const fills = new Fills();
-    this.#parts = { store: storage.store, keys, grants: new Grants(storage.ledger, keys), fills, events, log };
+    const silences = new Silences();
+    const grants = new Grants(storage.ledger, keys, silences);
+    this.#parts = { store: storage.store, keys, grants, fills, silences, events, log };
     this.observer = new Observer(events, secret, storage.store.maxTtlMs);
     storage.onPurge((scope) => fills.abortScope(scope));
   }
@@ -93,6 +97,7 @@ export class Engine implements Cache {
 
   async run(first: Plan, call: Call, selection?: Selection): Promise<Answer> {
     const spools: Spool[] = [];
+    if (call.client !== undefined) attachDemand(call.signal, { client: call.client });
     try {
       for (let plan = first; ; ) {
         switch (plan.kind) {
@@ -111,8 +116,8 @@ export class Engine implements Cache {
             break;
           case 'cache': {
             if (call.observing) return await this.#observe(plan, call, selection);
-            const read = new CachedRead(this.#parts, plan, await this.#parts.keys.ofEntry(plan.address));
-            const result = await read.run(wantsWholeBody(selection));
+            const key = await this.#parts.keys.ofEntry(plan.address);
+            const result = await new CachedRead(this.#parts, plan, key, call.signal).run(wantsWholeBody(selection));
             if (result.kind === 'held')
               return { reply: present(plan, result.held, selection), outcome: result.outcome };
             plan = result;
@@ -129,7 +134,7 @@ export class Engine implements Cache {
   }
 
   async refusalOf(access: Access): Promise<Reply | undefined> {
-    const check = await this.#parts.grants.check(access);
+    const check = await this.#parts.grants.check(access, { protocol: 'access', repository: access.scope });
     return check.kind === 'unproven' ? check.reply : undefined;
   }
 

@@ -3,10 +3,11 @@
  *
  * Until the body has shown itself shareable the fill is "asking", and callers wait. An answer that never does (a
  * refusal, an error, anything uncacheable) goes to the leader alone, and the others are told to ask for themselves.
- * Once shared, the fill runs to its end whoever leaves.
+ * The fill runs to its end whoever leaves, unless nobody is left and another fill needs its place at the origin.
  */
-import { type CacheError, toCacheError } from '../base/errors.ts';
+import { CacheError, toCacheError } from '../base/errors.ts';
 import { bodyStream, chunksOf, closeBody, type Reply } from '../base/http.ts';
+import { attachDemand } from '../origin/demand.ts';
 import type { ActiveFill } from './fills.ts';
 import { type Held, heldInFill } from './held.ts';
 import { Intake } from './intake.ts';
@@ -30,6 +31,17 @@ export interface FillOrder {
   readonly stale: Held | undefined;
   /** False when the leader is likely to be refused, and must not take the place of a fill that others can use. */
   readonly joinable: boolean;
+  /** The leader's address. */
+  readonly client: string;
+  /** See `FillDemand.urgent`. */
+  readonly urgent: boolean;
+  /** Whether the leader still wants the answer. */
+  readonly wanted: () => boolean;
+}
+
+interface Waiter {
+  readonly wanted: () => boolean;
+  readonly resolve: (answer: FillAnswer) => void;
 }
 
 export class Fill implements ActiveFill {
@@ -42,26 +54,47 @@ export class Fill implements ActiveFill {
   readonly #order: FillOrder;
   readonly #aborter = new AbortController();
   /** The first is the leader. Empty once they have been answered. */
-  readonly #waiters: ((answer: FillAnswer) => void)[] = [];
+  readonly #waiters: Waiter[] = [];
+  /** The leader reads the origin's answer itself, which still holds this fill's place. */
+  #relayed = false;
 
   constructor(parts: EngineParts, order: FillOrder) {
     this.#parts = parts;
     this.#order = order;
     this.plan = order.plan;
-    this.leaderAnswer = this.join();
+    this.leaderAnswer = this.join(order.wanted);
+    attachDemand(this.#aborter.signal, {
+      client: order.client,
+      fill: { urgent: order.urgent, hasReader: () => this.#hasReader(), giveWay: () => this.#giveWay() },
+    });
     if (order.joinable) parts.fills.asking.set(order.key.id, this);
     this.done = this.#run();
     parts.fills.track(order.key.id, this);
   }
 
   /** Only while the fill is in `Fills.asking`. */
-  join(): Promise<FillAnswer> {
-    return new Promise((resolve) => this.#waiters.push(resolve));
+  join(wanted: () => boolean): Promise<FillAnswer> {
+    return new Promise((resolve) => this.#waiters.push({ wanted, resolve }));
   }
 
   abort(reason: CacheError): void {
     this.#aborter.abort(reason);
     this.intake?.spool.fail(reason);
+  }
+
+  #hasReader(): boolean {
+    if (this.#relayed) return this.#order.wanted();
+    return this.#waiters.some(({ wanted }) => wanted()) || (this.intake?.spool.wanted ?? false);
+  }
+
+  /** The fill is out of reach at once, so that a caller who comes now starts another and is not given a broken one. */
+  #giveWay(): void {
+    const error = new CacheError('gave-way', 'nobody was reading this download, and another needed its place', {
+      status: 503,
+    });
+    if (this.intake) this.#parts.fills.stopStreaming(this.#order.key.id, this.intake);
+    this.abort(error);
+    this.#answer(() => ({ kind: 'failed', error }));
   }
 
   async #run(): Promise<void> {
@@ -90,7 +123,7 @@ export class Fill implements ActiveFill {
     const revalidation = stale && this.plan.freshness?.revalidation;
     const validators = revalidation ? revalidation.validators(stale.head) : {};
     const reply = await source.open({ signal: this.#aborter.signal, validators });
-    let relayed = false;
+    this.#parts.silences.noteAnswer(this.plan.subject);
     try {
       if (reply.status === 304 && revalidation && Object.keys(validators).length > 0) {
         const { headers, notes } = revalidation.renew(stale.head, reply);
@@ -104,11 +137,11 @@ export class Fill implements ActiveFill {
       const intake = 'declined' in admission ? admission.declined : await Intake.begin(target, admission);
       if (intake instanceof Intake) return await this.#take(reply, intake);
       if (this.plan.access) await this.#parts.grants.dropIfRefused(this.plan.access, reply.status);
-      relayed = true;
+      this.#relayed = this.#waiters.length > 0;
       this.#decline(intake, reply);
       return false;
     } finally {
-      if (!relayed) closeBody(reply.body);
+      if (!this.#relayed) closeBody(reply.body);
     }
   }
 
@@ -143,9 +176,10 @@ export class Fill implements ActiveFill {
     const { key } = this.#order;
     const { fills } = this.#parts;
     if (intake.head.status < 300) await this.#grantLeader();
+    this.#aborter.signal.throwIfAborted();
     const rival = fills.streaming.get(key.id);
     if (!rival || rival.head.checkedAtMs <= this.startedAtMs) fills.streaming.set(key.id, intake);
-    this.#answer(() => ({ kind: 'shared', held: heldInFill(this.#parts, key, intake) }));
+    this.#answer((_leader, wanted) => ({ kind: 'shared', held: heldInFill(this.#parts, key, intake, wanted) }));
   }
 
   async #grantLeader(): Promise<void> {
@@ -157,10 +191,11 @@ export class Fill implements ActiveFill {
     this.#answer((leader) => ({ kind: 'declined', reason, status: reply.status, ...(leader && { reply }) }));
   }
 
-  #answer(answerFor: (leader: boolean) => FillAnswer): void {
+  #answer(answerFor: (leader: boolean, wanted: () => boolean) => FillAnswer): void {
     const { asking } = this.#parts.fills;
     if (asking.get(this.#order.key.id) === this) asking.delete(this.#order.key.id);
-    for (const [index, waiter] of this.#waiters.splice(0).entries()) waiter(answerFor(index === 0));
+    for (const [index, { resolve, wanted }] of this.#waiters.splice(0).entries())
+      resolve(answerFor(index === 0, wanted));
   }
 }
 

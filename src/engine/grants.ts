@@ -1,10 +1,11 @@
-import { SingleFlight, withDeadline } from '../base/async.ts';
-import { toCacheError } from '../base/errors.ts';
+import { SingleFlight } from '../base/async.ts';
+import { CacheError, toCacheError } from '../base/errors.ts';
 import { closeBody, filterHeaders, isOutage, NO_BYTES, peekBody, type Reply } from '../base/http.ts';
 import { KIB, SECOND_MS } from '../base/units.ts';
 import type { Ledger } from '../store/contract.ts';
 import type { Keys } from './keys.ts';
-import type { Access } from './plan.ts';
+import type { Access, CachePlan } from './plan.ts';
+import type { Silences } from './silence.ts';
 
 export type AccessCheck =
   /** `outage`: the origin is out, and an old grant stands in. */
@@ -13,7 +14,7 @@ export type AccessCheck =
   | { readonly kind: 'unproven'; readonly reply: Reply };
 
 /** How long a caller who could be served without the origin waits for it. */
-export const OUTAGE_PATIENCE_MS = 3 * SECOND_MS;
+export const OUTAGE_PATIENCE_MS = 10 * SECOND_MS;
 const PROBE_TIMEOUT_MS = 30 * SECOND_MS;
 const PROOF_BYTES = 16 * KIB;
 
@@ -21,13 +22,19 @@ export function isRefusal(status: number): boolean {
   return status === 401 || status === 403 || status === 404 || status === 410;
 }
 
+export function isTimeout(result: unknown): boolean {
+  return result instanceof CacheError && result.code === 'origin-silent';
+}
+
 /** Keeps cached bytes from everyone whom the origin has not lately admitted with their own credential. */
 export class Grants {
   readonly #ledger: Ledger;
   readonly #keys: Keys;
+  readonly #silences: Silences;
   readonly #probes = new SingleFlight<AccessCheck>();
 
-  constructor(ledger: Ledger, keys: Keys) {
+  constructor(ledger: Ledger, keys: Keys, silences: Silences) {
+    this.#silences = silences;
     this.#ledger = ledger;
     this.#keys = keys;
   }
@@ -42,17 +49,15 @@ export class Grants {
   }
 
   /** Probes the origin unless the grant is held. Throws if the origin gives no answer and no old grant stands in. */
-  async check(access: Access): Promise<AccessCheck> {
+  async check(access: Access, subject: CachePlan['subject']): Promise<AccessCheck> {
     if (await this.holds(access)) return { kind: 'granted' };
     const mayStandIn = await this.holdsInOutage(access);
-    const probed = this.#probes.run(await this.#keys.ofGrant(access), () => this.#probe(access));
+    const probed = this.#probes.run(await this.#keys.ofGrant(access), () => this.#probe(access, subject));
     if (!mayStandIn) return probed;
-    const outage: AccessCheck = { kind: 'outage' };
-    const answered = probed.then(
-      (check) => (check.kind === 'unproven' && isOutage(check.reply.status) ? outage : check),
-      (error) => (isOutage(toCacheError(error).status) ? outage : Promise.reject(error)),
-    );
-    return withDeadline(answered, access.patienceMs ?? OUTAGE_PATIENCE_MS, () => outage);
+    const result = await this.#silences.wait(subject, probed.catch(toCacheError), isTimeout, access.patienceMs);
+    if (!result) return { kind: 'outage' };
+    if (result instanceof CacheError) return isOutage(result.status) ? { kind: 'outage' } : Promise.reject(result);
+    return result.kind === 'unproven' && isOutage(result.reply.status) ? { kind: 'outage' } : result;
   }
 
   /** Makes or drops the grant by an answer that the origin gave this caller. Gives the answer back, still unread. */
@@ -80,9 +85,10 @@ export class Grants {
     return { reply: { ...reply, body }, proven };
   }
 
-  async #probe(access: Access): Promise<AccessCheck> {
+  async #probe(access: Access, subject: CachePlan['subject']): Promise<AccessCheck> {
     const askedAtMs = Date.now();
     const answer = await access.probe(AbortSignal.timeout(PROBE_TIMEOUT_MS));
+    this.#silences.noteAnswer(subject);
     const { reply, proven } = await this.#examine(access, answer, askedAtMs);
     closeBody(reply.body);
     if (proven) return { kind: 'granted' };

@@ -15,13 +15,14 @@ export interface Held {
   renew(head: EntryHead): Promise<void>;
 }
 
-export function heldInFill({ store }: EngineParts, key: EntryKey, intake: Intake): Held {
+/** `wanted` says whether anyone is still behind this reader. */
+export function heldInFill({ store }: EngineParts, key: EntryKey, intake: Intake, wanted?: () => boolean): Held {
   return {
     head: intake.head,
     bodyId: intake.bodyId,
     sizeBytes: intake.sizeBytes,
     growing: !intake.spool.ended,
-    content: intake.spool.follow(),
+    content: intake.spool.follow(wanted),
     async renew(head: EntryHead): Promise<void> {
       intake.head = head;
       if (intake.spool.ended) await store.renew(plainKey(key), intake.record());
@@ -30,7 +31,7 @@ export function heldInFill({ store }: EngineParts, key: EntryKey, intake: Intake
 }
 
 /** The newest body under a key. When it gives `undefined`, no fill has a body for the key at that very moment. */
-export async function findHeld(parts: EngineParts, key: EntryKey): Promise<Held | undefined> {
+export async function findHeld(parts: EngineParts, key: EntryKey, wanted?: () => boolean): Promise<Held | undefined> {
   const { store, fills } = parts;
   const streaming = (): Intake | undefined => {
     const intake = fills.streaming.get(key.id);
@@ -38,7 +39,7 @@ export async function findHeld(parts: EngineParts, key: EntryKey): Promise<Held 
   };
   for (;;) {
     const intake = streaming();
-    if (intake) return heldInFill(parts, key, intake);
+    if (intake) return heldInFill(parts, key, intake, wanted);
     const mark = fills.mark();
     const entry = await store.open(plainKey(key));
     if (entry) {

@@ -4,6 +4,7 @@ import type { Logger } from '../telemetry/log.ts';
 import type { Fills } from './fills.ts';
 import type { Grants } from './grants.ts';
 import type { Keys } from './keys.ts';
+import type { Silences } from './silence.ts';
 
 /** What the engine's pieces share. */
 export interface EngineParts {
@@ -11,6 +12,7 @@ export interface EngineParts {
   readonly keys: Keys;
   readonly grants: Grants;
   readonly fills: Fills;
+  readonly silences: Silences;
   readonly events: Events;
   readonly log: Logger;
 }

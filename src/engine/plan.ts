@@ -31,6 +31,8 @@ export interface ReplyPlan extends Answer {
 export interface Call {
   /** Aborts when nobody wants the answer any more. */
   readonly signal: AbortSignal;
+  /** The client's address, by which an origin's places for fills are shared out. */
+  readonly client?: string;
   /** The client's body, if it has one and no `BodyPlan` has read it. */
   readonly body?: AsyncIterable<Buffer> | undefined;
   /** The origin has `mode = "observe"`, so the engine serves nothing from the store and puts no body there. */
@@ -146,7 +148,7 @@ export interface Freshness {
   judge(head: EntryHead, nowMs: number, growing?: boolean): 'fresh' | 'stale' | 'mismatch';
   /** Whether a stale entry may be served while the origin is down, throttling or silent. */
   survivesOutage(head: EntryHead, nowMs: number): boolean;
-  /** How long the origin may take before that counts as silence, if not `OUTAGE_PATIENCE_MS`. */
+  /** How long the origin may take before that counts as silence, if longer than `OUTAGE_PATIENCE_MS`. */
   readonly patienceMs?: number;
   /** With this, a stale entry is checked by a conditional request, and a 304 renews it. */
   readonly revalidation?: {
@@ -167,7 +169,7 @@ export interface Access {
   readonly outageGraceMs: number;
   /** Whether the origin last let anyone read this, so that it needs no grant while the origin is out. */
   readonly wasPublic?: (() => Promise<boolean>) | undefined;
-  /** How long a caller who could be served without the probe waits for it, if not `OUTAGE_PATIENCE_MS`. */
+  /** How long a caller who could be served without the probe waits for it, if longer than `OUTAGE_PATIENCE_MS`. */
   readonly patienceMs?: number | undefined;
   /** A cheap request as the caller. */
   readonly probe: (signal: AbortSignal) => Promise<Reply>;

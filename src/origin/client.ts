@@ -1,6 +1,5 @@
 import { LRUCache } from 'lru-cache';
 import type { Dispatcher } from 'undici';
-import { Semaphore } from '../base/async.ts';
 import { CacheError, codeOf, messageOf } from '../base/errors.ts';
 import { hashParts } from '../base/hash.ts';
 import {
@@ -15,6 +14,7 @@ import {
 import type { Events, OriginSubject } from '../telemetry/events.ts';
 import { inLargeChunks, READ_AHEAD_BYTES } from './batching.ts';
 import { type Connections, type Reach, TRUST_NONE, type Trust } from './connections.ts';
+import { FillPlaces } from './fill-places.ts';
 import { credentialOf, headersAfterRedirect } from './forwarding.ts';
 import { withResume } from './resume.ts';
 import { Throttle } from './throttle.ts';
@@ -35,7 +35,7 @@ export interface OriginRequest {
   readonly vouched?: boolean | undefined;
   /** Narrows which listed origins may be reached at a private address, by redirects too. */
   readonly trusts?: Trust | undefined;
-  /** Waits for one of the origin's places for fills, and holds it until the body is closed. */
+  /** Waits for one of the origin's places for fills, and holds it until the body of a success is closed. */
   readonly fill?: boolean;
   /** Goes on with a GET that is cut. `digest` says that the caller checks the whole, so no validator is needed. */
   readonly resume?: 'validator' | 'digest';
@@ -52,7 +52,6 @@ export interface OriginReply extends Reply {
   readonly framed: boolean;
 }
 
-export const MAX_FILLS_PER_ORIGIN = 64;
 const MAX_REDIRECTS = 10;
 const MAX_ORIGINS_WITH_FILLS = 10_000;
 const DROPPED_CONNECTION_CODES = ['UND_ERR_SOCKET', 'ECONNRESET', 'EPIPE'];
@@ -64,9 +63,9 @@ export class OriginClient {
   readonly #events: Events;
   readonly #idleTimeoutMs: number;
   readonly #throttle = new Throttle();
-  readonly #fillPlaces = new LRUCache<string, Semaphore>({
+  readonly #fillPlaces = new LRUCache<string, FillPlaces>({
     max: MAX_ORIGINS_WITH_FILLS,
-    memoMethod: () => new Semaphore(MAX_FILLS_PER_ORIGIN),
+    memoMethod: (host) => new FillPlaces(host),
   });
 
   constructor(connections: Connections, events: Events, idleTimeoutMs: number) {
@@ -76,7 +75,7 @@ export class OriginClient {
   }
 
   async fetch(request: OriginRequest): Promise<OriginReply> {
-    const release = request.fill ? await this.#takeFillPlace(parseUrl(request.url).host) : undefined;
+    const release = request.fill ? await this.#takeFillPlace(request) : undefined;
     try {
       const first = await this.#follow(request);
       const unconditional = filterHeaders(request.headers, (name) => !name.startsWith('if-'));
@@ -87,7 +86,8 @@ export class OriginClient {
             )
           : first;
       const { body } = reply;
-      if (Buffer.isBuffer(body)) release?.();
+      // A caller may keep a refusal open while it asks again with a login, and must not wait for its own place.
+      if (Buffer.isBuffer(body) || first.status >= 300) release?.();
       if (Buffer.isBuffer(body) || !release) return { ...first, body };
       const close = (): void => {
         body.close();
@@ -106,12 +106,8 @@ export class OriginClient {
     return key === undefined ? undefined : this.#throttle.refusal(key, parseUrl(request.url).host);
   }
 
-  async #takeFillPlace(host: string): Promise<() => void> {
-    const release = await this.#fillPlaces.memo(host).acquire(this.#idleTimeoutMs);
-    if (release) return release;
-    throw new CacheError('origin-busy', `${MAX_FILLS_PER_ORIGIN} downloads from ${host} are under way; try again`, {
-      status: 503,
-    });
+  #takeFillPlace({ url, headers, signal }: OriginRequest): Promise<() => void> {
+    return this.#fillPlaces.memo(parseUrl(url).host).take(credentialOf(headers), this.#idleTimeoutMs, signal);
   }
 
   async #follow(request: OriginRequest): Promise<OriginReply> {

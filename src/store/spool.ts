@@ -46,6 +46,7 @@ interface Follower {
   /** The first byte that it still needs. */
   position: number;
   closed: boolean;
+  readonly wanted: () => boolean;
 }
 
 export class Spool {
@@ -93,6 +94,11 @@ export class Spool {
     return this.#followers.size;
   }
 
+  /** Some reader has a client behind it. */
+  get wanted(): boolean {
+    return [...this.#followers].some((follower) => follower.wanted());
+  }
+
   /** Keeps `chunk`, so the caller must not change it. Throws once the spool has failed, or overflows with no reader. */
   async append(chunk: Buffer): Promise<void> {
     if (chunk.length === 0) return;
@@ -134,8 +140,8 @@ export class Spool {
   }
 
   /** Must be called before `release`. Each reader reads once. */
-  follow(): Readable {
-    const follower: Follower = { position: 0, closed: false };
+  follow(wanted = (): boolean => true): Readable {
+    const follower: Follower = { position: 0, closed: false, wanted };
     this.#followers.add(follower);
     return {
       read: (range) => this.#read(follower, range ?? { start: 0, end: Number.POSITIVE_INFINITY }),

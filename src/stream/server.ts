@@ -70,7 +70,8 @@ async function serve(front: Front, incoming: IncomingMessage, response: ServerRe
       bytes += count;
     });
   try {
-    answer = await front.engine.run(match.plan(), { signal: aborter.signal, body, observing }, request);
+    const call = { signal: aborter.signal, client: visit.client, body, observing };
+    answer = await front.engine.run(match.plan(), call, request);
     await send(answer);
   } catch (thrown) {
     error = aborter.signal.reason ?? thrown;
