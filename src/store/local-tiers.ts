@@ -6,7 +6,8 @@ import { SMALL_BODY_BYTES } from './common/sealed.ts';
 import type { Entry, EntryKey, EntryRecord, Tier } from './contract.ts';
 import type { DiskTier } from './disk/disk.ts';
 import { type MemoryTier, sliceOf } from './memory.ts';
-import { Spool, type SpoolSpace, spoolBudget } from './spool.ts';
+import { Spool } from './spool.ts';
+import { type SpoolSpace, spoolSpace } from './spool-space.ts';
 
 export interface LocalParts {
   readonly memory: MemoryTier | undefined;
@@ -47,7 +48,7 @@ export class LocalTiers {
     this.#memory = memory;
     this.#disk = disk;
     this.#space = space;
-    this.#requestSpace = spoolBudget(space.spoolDirectory, MAX_REQUEST_SPOOL_BYTES);
+    this.#requestSpace = spoolSpace({ ...space, limitBytes: MAX_REQUEST_SPOOL_BYTES });
     this.#events = events;
   }
 
@@ -73,8 +74,8 @@ export class LocalTiers {
     const space = holding === 'entry' ? this.#space : this.#requestSpace;
     try {
       // An operator may have emptied the state directory.
-      await mkdir(space.spoolDirectory, { recursive: true, mode: 0o700 });
-      const { bavail, bsize } = await statfs(space.spoolDirectory);
+      await mkdir(space.directory, { recursive: true, mode: 0o700 });
+      const { bavail, bsize } = await statfs(space.directory);
       return bavail * bsize < MIN_FREE_DISK_BYTES ? undefined : await Spool.create(space);
     } catch (error) {
       this.#events.emit('tierFault', 'disk', error);

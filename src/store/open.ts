@@ -1,4 +1,3 @@
-import { mkdir, rm } from 'node:fs/promises';
 import { hostname } from 'node:os';
 import { join } from 'node:path';
 import { LRUCache } from 'lru-cache';
@@ -13,7 +12,7 @@ import { LocalFleet } from './local-fleet.ts';
 import { LocalLedger } from './local-ledger.ts';
 import { MemoryTier } from './memory.ts';
 import { LocalPurger, type PurgeListener, type PurgeResult } from './purge.ts';
-import { type SpoolSpace, spoolBudget } from './spool.ts';
+import { openSpoolSpace } from './spool-space.ts';
 import { Store } from './store.ts';
 
 export interface Storage {
@@ -30,13 +29,9 @@ export interface Storage {
 /** With a disk behind it, memory keeps only what gains from being there: the page cache serves the rest as fast. */
 const MAX_MEMORY_OBJECT_WITH_DISK_BYTES = 8 * MIB;
 const SPOOL_LIMIT_WITHOUT_DISK_TIER_BYTES = 20_000 * MIB;
+/** So that a body which is too large for a small disk tier still reaches each of its readers at their own pace. */
+const MIN_SPOOL_LIMIT_BYTES = 1024 * MIB;
 const REPEAT_FAULT_AFTER_MS = 10 * SECOND_MS;
-
-async function spoolSpaceWithoutDiskTier(directory: string): Promise<SpoolSpace> {
-  await rm(directory, { recursive: true, force: true });
-  await mkdir(directory, { recursive: true, mode: 0o700 });
-  return spoolBudget(directory, SPOOL_LIMIT_WITHOUT_DISK_TIER_BYTES);
-}
 
 /** A tier that is down fails on every request. The metrics count each time, and the log says so now and then. */
 function logFaults(events: Events, log: Logger): void {
@@ -65,15 +60,24 @@ async function openShared(config: Config, events: Events) {
 
 export async function openStorage(config: Config, events: Events, log: Logger): Promise<Storage> {
   logFaults(events, log);
+  const directory = config.disk ? (config.disk.root ?? join(config.state, 'cache')) : config.state;
+  const space = await openSpoolSpace({
+    directory: join(directory, 'spool'),
+    limitBytes: config.disk
+      ? Math.max(config.disk.limitMb * MIB, MIN_SPOOL_LIMIT_BYTES)
+      : SPOOL_LIMIT_WITHOUT_DISK_TIER_BYTES,
+    maxStallMs: config.idleTimeout / 2,
+  });
   const disk =
     config.disk &&
-    (await DiskTier.create({
-      directory: config.disk.root ?? join(config.state, 'cache'),
+    new DiskTier({
+      directory,
+      spools: space,
       limitBytes: config.disk.limitMb * MIB,
       maxEntries: config.disk.maxEntries,
       maxTtlMs: config.disk.maxTtl,
       onFault: (error) => events.emit('tierFault', 'disk', error),
-    }));
+    });
   const memory =
     config.memory &&
     new MemoryTier({
@@ -84,7 +88,6 @@ export async function openStorage(config: Config, events: Events, log: Logger): 
       ),
       maxTtlMs: Math.min(config.memory.maxTtl, disk?.maxTtlMs ?? Number.POSITIVE_INFINITY),
     });
-  const space = disk ?? (await spoolSpaceWithoutDiskTier(join(config.state, 'spool')));
   const { redis, s3 } = await openShared(config, events);
   if (s3 && !redis) log.warn('cache s3 without cache redis serves one replica: no purge or deletion reaches another');
   const shared = [redis?.tier, s3].filter((tier) => tier !== undefined);

@@ -11,36 +11,10 @@ import { join } from 'node:path';
 import { Notifier, withDeadline } from '../base/async.ts';
 import { CacheError } from '../base/errors.ts';
 import type { ByteRange } from '../base/http.ts';
-import { SECOND_MS } from '../base/units.ts';
 import type { Readable } from './contract.ts';
 import { BlockChecksums } from './disk/entry-file.ts';
 import { FileReader, writeExactly } from './disk/file-reader.ts';
-
-/** Where spools live, and the room that they may take there. */
-export interface SpoolSpace {
-  readonly spoolDirectory: string;
-  /** Takes the room, evicting to make it. False when it cannot be had. */
-  reserve(bytes: number): boolean;
-  unreserve(bytes: number): void;
-}
-
-/** Room that evicts nothing. */
-export function spoolBudget(spoolDirectory: string, limitBytes: number): SpoolSpace {
-  let freeBytes = limitBytes;
-  return {
-    spoolDirectory,
-    reserve(bytes: number): boolean {
-      if (bytes > freeBytes) return false;
-      freeBytes -= bytes;
-      return true;
-    },
-    unreserve(bytes: number): void {
-      freeBytes += bytes;
-    },
-  };
-}
-
-const MAX_STALL_MS = 10 * SECOND_MS;
+import type { SpoolSpace } from './spool-space.ts';
 
 interface Follower {
   /** The first byte that it still needs. */
@@ -74,7 +48,7 @@ export class Spool {
   }
 
   static async create(space: SpoolSpace): Promise<Spool> {
-    const path = join(space.spoolDirectory, randomUUID());
+    const path = join(space.directory, randomUUID());
     return new Spool(space, path, await open(path, 'wx+', 0o600));
   }
 
@@ -149,12 +123,12 @@ export class Spool {
     };
   }
 
-  /** A reader that stalls while another is ready for more is cut off, or it would stall that one too. */
+  /** A reader that stalls for long while another is ready for more is cut off, before that one times out too. */
   async #waitForReaders(): Promise<void> {
     for (;;) {
       const behind = [...this.#followers].filter(({ position }) => position < this.#sizeBytes);
       if (this.#failure || behind.length === 0) return;
-      const stalled = await withDeadline<unknown>(this.#consumed.changed(), MAX_STALL_MS, () => true);
+      const stalled = await withDeadline<unknown>(this.#consumed.changed(), this.#space.maxStallMs, () => true);
       if (stalled && behind.length < this.#followers.size) for (const follower of behind) this.#drop(follower);
     }
   }

@@ -28,6 +28,8 @@ const UPLOAD_STOP_MS = 2 * SECOND_MS;
 
 /** The tiers as one store. A tier's failure is reported and is otherwise a miss, except in a purge. */
 export class Store {
+  /** The largest body that some tier takes, and that has room on its way there. */
+  readonly maxObjectBytes: number;
   readonly #local: LocalTiers;
   readonly #shared: readonly SharedTier[];
   readonly #tiers: readonly Tier[];
@@ -46,6 +48,7 @@ export class Store {
     this.#local = local;
     this.#shared = shared;
     this.#tiers = [...local.tiers, ...shared];
+    this.maxObjectBytes = Math.min(parts.space.limitBytes, Math.max(...this.#tiers.map((tier) => tier.maxObjectBytes)));
     this.#versions = versions;
     this.#events = parts.events;
     this.#uploads = new Uploads(shared, versions, parts.events);
@@ -56,11 +59,6 @@ export class Store {
       events: parts.events,
       keep: (watch, record, spool) => this.#keepCopy(watch, () => local.write(watch.key, record, spool)),
     });
-  }
-
-  /** The largest body that some tier takes. */
-  get maxObjectBytes(): number {
-    return Math.max(...this.#tiers.map((tier) => tier.maxObjectBytes));
   }
 
   /** The longest that some tier keeps an entry. */

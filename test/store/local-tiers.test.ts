@@ -13,18 +13,23 @@ import {
 } from 'node:fs';
 import { join } from 'node:path';
 import { describe, it } from 'node:test';
+import { setImmediate as nextTurn } from 'node:timers/promises';
 import { DiskTier } from '../../src/store/disk/disk.ts';
 import { LocalLedger } from '../../src/store/local-ledger.ts';
 import { MemoryTier } from '../../src/store/memory.ts';
 import { Spool } from '../../src/store/spool.ts';
+import { openSpoolSpace } from '../../src/store/spool-space.ts';
 import { eventually, scratch } from '../support/scratch.ts';
 import { bodyIn, drain, HOUR, keyOf, recordOf, tierContract } from './contract.ts';
 
 const MB = 1024 * 1024;
 const memory = (limitBytes = 64 * MB) => new MemoryTier({ limitBytes, maxObjectBytes: limitBytes / 2, maxTtlMs: HOUR });
-const disk = (options = {}) =>
-  DiskTier.create({
-    directory: scratch(),
+const spools = (options = {}) =>
+  openSpoolSpace({ directory: scratch(), limitBytes: 64 * MB, maxStallMs: HOUR, ...options });
+const disk = async ({ directory = scratch(), ...options } = {}) =>
+  new DiskTier({
+    directory,
+    spools: await spools({ directory: join(directory, 'spool') }),
     limitBytes: 64 * MB,
     maxEntries: 10_000,
     maxTtlMs: HOUR,
@@ -99,6 +104,13 @@ describe('the disk tier', () => {
     assert.equal((await bodyIn(after, recent)).length, MB);
   });
 
+  it("keeps a body of just its limit's size, and evicts nothing for a larger one", async () => {
+    const tier = await disk({ limitBytes: MB });
+    const key = await putRandom(tier, MB);
+    await assert.rejects(putRandom(tier, MB + 1), { code: 'no-room' });
+    assert.equal((await bodyIn(tier, key)).length, MB);
+  });
+
   it('removes an expired file that nobody asks for', async () => {
     const directory = scratch();
     await putRandom(await disk({ directory, maxTtlMs: 500 }), 10);
@@ -137,7 +149,7 @@ describe('the disk tier', () => {
 
 describe('a spool', () => {
   it('gives a failure to its readers as an error, never as an end', async () => {
-    const spool = await Spool.create(await disk());
+    const spool = await Spool.create(await spools());
     const reader = spool.follow();
     const reading = drain(reader.read());
     await spool.append(Buffer.from('half'));
@@ -147,12 +159,30 @@ describe('a spool', () => {
     await spool.release();
   });
 
-  it('cuts off a stalled reader that holds up another once it has overflowed', async (t) => {
-    const spool = await Spool.create(await disk({ limitBytes: 1 }));
+  it('waits for a reader that pauses once it has overflowed', async (t) => {
+    const spool = await Spool.create(await spools({ limitBytes: 1 }));
+    const [prompt, paused] = [spool.follow(), spool.follow()];
+    const readings = [drain(prompt.read())];
+    t.mock.timers.enable({ apis: ['setTimeout'] });
+    await spool.append(Buffer.from('one'));
+    const appended = spool.append(Buffer.from('two'));
+    await nextTurn();
+    t.mock.timers.tick(HOUR - 1);
+    await nextTurn();
+    readings.push(drain(paused.read()));
+    await appended;
+    spool.end();
+    for (const reading of readings) assert.equal(String(Buffer.concat(await reading)), 'onetwo');
+    for (const reader of [prompt, paused]) reader.close();
+    await spool.release();
+  });
+
+  it('cuts off a reader that holds up another for too long once it has overflowed', async (t) => {
+    const spool = await Spool.create(await spools({ limitBytes: 1 }));
     const [prompt, stalled] = [spool.follow(), spool.follow()];
     const reading = drain(prompt.read());
     t.mock.timers.enable({ apis: ['setTimeout'] });
-    const ticking = setInterval(() => t.mock.timers.tick(10_000), 5);
+    const ticking = setInterval(() => t.mock.timers.tick(HOUR), 5);
     for (const text of ['one', 'two']) await spool.append(Buffer.from(text));
     clearInterval(ticking);
     spool.end();
@@ -163,8 +193,8 @@ describe('a spool', () => {
   });
 
   it('still feeds its readers when the disk has no more room, and gives the room back', async () => {
-    const tier = await disk({ limitBytes: MB });
-    const spool = await Spool.create(tier);
+    const space = await spools({ limitBytes: MB });
+    const spool = await Spool.create(space);
     const body = randomBytes(3 * MB);
     const readers = [spool.follow(), spool.follow()];
     const readings = readers.map((reader) => drain(reader.read()));
@@ -175,7 +205,7 @@ describe('a spool', () => {
     assert.equal(spool.overflowed, true);
     for (const reader of readers) reader.close();
     await spool.release();
-    assert.equal((await tier.usage()).sizeBytes, 0);
+    assert.ok(space.reserve(MB));
   });
 });
 

@@ -2,10 +2,13 @@ import assert from 'node:assert/strict';
 import { randomBytes } from 'node:crypto';
 import { after, before, describe, it } from 'node:test';
 import { inspect } from 'node:util';
+import { LocalTiers } from '../../src/store/local-tiers.ts';
 import { RedisLink } from '../../src/store/redis/link.ts';
 import { RedisTier } from '../../src/store/redis/tier.ts';
+import { Spool } from '../../src/store/spool.ts';
+import { openSpoolSpace } from '../../src/store/spool-space.ts';
 import { startCluster, startRedis, startSentinel } from '../support/redis.ts';
-import { eventually } from '../support/scratch.ts';
+import { eventually, scratch } from '../support/scratch.ts';
 import { HOUR, keyOf, tierContract } from './contract.ts';
 import { startRelay } from './relay.ts';
 import { cleanUpAfter, configOf, LOCAL, MB, openReplica } from './replica.ts';
@@ -101,10 +104,11 @@ describe('a Redis that fails', () => {
   });
 
   it('serves a body that the disk has no room for', async (test) => {
-    const { redis, key } = await setUp(test);
-    const cramped = await openReplica(`cache disk { limit-mb = 1 }\n${redis.hcl()}`);
-    const fetched = await cramped.fetch(key).finally(cramped.close);
-    assert.ok(body.equals(fetched));
+    const { reader, key } = await setUp(test);
+    const space = await openSpoolSpace({ directory: scratch(), limitBytes: MB, maxStallMs: HOUR });
+    const { mock } = test.mock.method(LocalTiers.prototype, 'createSpool', () => Spool.create(space));
+    assert.ok(body.equals(await reader.fetch(key)));
+    assert.equal((await mock.calls[0].result).overflowed, true);
   });
 
   it('is a miss when it stalls half way through a body', async (test) => {

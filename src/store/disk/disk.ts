@@ -12,7 +12,8 @@ import type { ByteRange } from '../../base/http.ts';
 import { MINUTE_MS, SECOND_MS } from '../../base/units.ts';
 import { type Entry, type EntryKey, type EntryRecord, expiryMs, type Tier, type TierUsage } from '../contract.ts';
 import { wrongSize } from '../memory.ts';
-import { Spool, type SpoolSpace } from '../spool.ts';
+import { Spool } from '../spool.ts';
+import type { SpoolSpace } from '../spool-space.ts';
 import { DiskIndex, type IndexedFile } from './disk-index.ts';
 import { readChecked, readRecord, readUnchecked, type StoredRecord, writeRecord } from './entry-file.ts';
 import { writeExactly } from './file-reader.ts';
@@ -24,6 +25,8 @@ export interface DiskOptions {
   /** The index is in memory, so this bounds the memory that a disk full of small files takes. */
   readonly maxEntries: number;
   readonly maxTtlMs: number;
+  /** On the same file system, since a spool's file becomes the entry. */
+  readonly spools: SpoolSpace;
   readonly onFault: (error: unknown) => void;
 }
 
@@ -33,49 +36,30 @@ interface OpenFile extends StoredRecord {
   readonly mtimeMs: number;
 }
 
-export class DiskTier implements Tier, SpoolSpace {
+export class DiskTier implements Tier {
   readonly name = 'disk';
   readonly maxObjectBytes: number;
   readonly maxTtlMs: number;
-  readonly spoolDirectory: string;
   /** Settles when the index knows every file that was there at the start. */
   readonly scanned: Promise<void>;
   readonly #root: string;
+  readonly #spools: SpoolSpace;
   readonly #maxEntries: number;
   readonly #onFault: (error: unknown) => void;
   readonly #index = new DiskIndex();
   readonly #locks = new KeyedLock();
   readonly #sweeper: NodeJS.Timeout;
-  #reservedBytes = 0;
   #closed = false;
 
-  private constructor({ directory, limitBytes, maxEntries, maxTtlMs, onFault }: DiskOptions) {
+  constructor({ directory, limitBytes, maxEntries, maxTtlMs, spools, onFault }: DiskOptions) {
     this.maxObjectBytes = limitBytes;
     this.maxTtlMs = maxTtlMs;
-    this.spoolDirectory = join(directory, 'spool');
+    this.#spools = spools;
     this.#root = join(directory, 'v1');
     this.#maxEntries = maxEntries;
     this.#onFault = onFault;
     this.#sweeper = setInterval(() => this.#sweep(), Math.max(SECOND_MS, Math.min(MINUTE_MS, maxTtlMs))).unref();
     this.scanned = this.#scan().catch(onFault);
-  }
-
-  static async create(options: DiskOptions): Promise<DiskTier> {
-    const spools = join(options.directory, 'spool');
-    await rm(spools, { recursive: true, force: true });
-    await mkdir(spools, { recursive: true, mode: 0o700 });
-    return new DiskTier(options);
-  }
-
-  reserve(bytes: number): boolean {
-    if (this.#reservedBytes + bytes > this.maxObjectBytes) return false;
-    this.#reservedBytes += bytes;
-    this.#evict();
-    return true;
-  }
-
-  unreserve(bytes: number): void {
-    this.#reservedBytes -= bytes;
   }
 
   async open(key: EntryKey): Promise<Entry | undefined> {
@@ -99,7 +83,7 @@ export class DiskTier implements Tier, SpoolSpace {
   }
 
   async put(key: EntryKey, record: EntryRecord, body: AsyncIterable<Buffer> | Iterable<Buffer>): Promise<void> {
-    const spool = await Spool.create(this);
+    const spool = await Spool.create(this.#spools);
     try {
       for await (const chunk of body) await spool.append(chunk);
       spool.end();
@@ -112,6 +96,8 @@ export class DiskTier implements Tier, SpoolSpace {
   /** Turns an ended spool's own file into the entry, with no copy. */
   async adopt(key: EntryKey, record: EntryRecord, spool: Spool): Promise<void> {
     if (spool.overflowed || spool.sizeBytes !== record.sizeBytes) throw wrongSize(record);
+    if (record.sizeBytes > this.maxObjectBytes)
+      throw new CacheError('no-room', 'the body is larger than the disk cache');
     await writeExactly(spool.file, [spool.checksums.table()], record.sizeBytes);
     const fileBytes = await writeRecord(spool.file, { key, record });
     const mtimeMs = await stamp(spool.file);
@@ -125,7 +111,7 @@ export class DiskTier implements Tier, SpoolSpace {
       spool.handOver();
       this.#remember(path, record, fileBytes, mtimeMs);
     });
-    this.#evict();
+    this.#evict(1);
   }
 
   renew(key: EntryKey, record: EntryRecord): Promise<void> {
@@ -169,8 +155,7 @@ export class DiskTier implements Tier, SpoolSpace {
   }
 
   async usage(): Promise<TierUsage> {
-    const sizeBytes = this.#index.sizeBytes + this.#reservedBytes;
-    return { entries: this.#index.count, sizeBytes, capacityBytes: this.maxObjectBytes };
+    return { entries: this.#index.count, sizeBytes: this.#index.sizeBytes, capacityBytes: this.maxObjectBytes };
   }
 
   async close(): Promise<void> {
@@ -249,8 +234,11 @@ export class DiskTier implements Tier, SpoolSpace {
     );
   }
 
-  #evict(): void {
-    while (this.#index.sizeBytes + this.#reservedBytes > this.maxObjectBytes || this.#index.count > this.#maxEntries) {
+  /** A body of just the limit's size takes a little more as a file, and must not evict all the rest and then itself. */
+  #evict(keptAtLeast = 0): void {
+    const overLimit = (): boolean =>
+      this.#index.sizeBytes > this.maxObjectBytes || this.#index.count > this.#maxEntries;
+    while (overLimit() && this.#index.count > keptAtLeast) {
       const path = this.#index.takeOldest();
       if (path === undefined) return;
       // A file that is written or opened before its turn comes is in the index again, and stays.
