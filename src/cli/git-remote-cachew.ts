@@ -1,7 +1,7 @@
 #!/usr/bin/env node
 import { messageOf } from '../base/errors.ts';
-import { runRemoteHelper } from './remote-helper/helper.ts';
-import { tell } from './remote-helper/output.ts';
+import { runRemoteHelper } from './git/helper/helper.ts';
+import { tell } from './git/helper/output.ts';
 
 const [remote, url] = process.argv.slice(2);
 try {

@@ -1,5 +1,5 @@
 import { SECOND_MS } from '../base/units.ts';
-import { mirrorsOf } from '../mirror/mirrors.ts';
+import { mirrorsOf } from '../protocols/git/mirror/mirrors.ts';
 import type { OperationsContext } from './context.ts';
 import type { MirrorReport } from './status-report.ts';
 

@@ -1,11 +1,11 @@
 import { operationsProtocols } from '../operations/operations.ts';
 import { downloadProtocols } from '../protocols/downloads/downloads.ts';
+import { gitProtocols } from '../protocols/git/git.ts';
 import { ociProtocols } from '../protocols/oci/oci.ts';
 import { originListProtocol } from '../protocols/origin-list.ts';
 import type { Protocol } from '../protocols/protocol.ts';
 import { inPlaceRelay } from '../protocols/relay.ts';
 import type { ServiceContext } from './context.ts';
-import { gitProtocols } from './git-protocols.ts';
 
 /** Every protocol, in the order in which they are offered a request. Each folder reads its own part of the config. */
 export function createProtocols(context: ServiceContext): Protocol[] {

@@ -3,8 +3,8 @@ import { createHash, randomBytes } from 'node:crypto';
 import { writeFileSync } from 'node:fs';
 import { after, before, describe, it } from 'node:test';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { takeBody } from '../../src/cli/git-client/direct-read.ts';
-import { GitHttp } from '../../src/cli/git-client/http.ts';
+import { takeBody } from '../../src/cli/git/transport/direct-read.ts';
+import { GitHttp } from '../../src/cli/git/transport/http.ts';
 import { startServer } from '../support/http.ts';
 import { createMachine } from './machine.ts';
 

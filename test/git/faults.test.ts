@@ -5,7 +5,7 @@ import { after, afterEach, before, describe, it } from 'node:test';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { gzipSync } from 'node:zlib';
 import { deferred } from '../../src/base/async.ts';
-import { pktLine } from '../../src/base/pkt-line.ts';
+import { pktLine } from '../../src/git/pkt-line.ts';
 import { assertSameRepository, clone, fetchPost, git, tryGit, uploadPackPost, v2Body } from '../support/git.ts';
 import { startGitOrigin } from '../support/git-origin.ts';
 import { request } from '../support/http.ts';

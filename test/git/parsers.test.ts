@@ -2,9 +2,9 @@ import assert from 'node:assert/strict';
 import { createHash } from 'node:crypto';
 import { describe, it } from 'node:test';
 import fc from 'fast-check';
-import { PktLineDecoder, pktLine } from '../../src/base/pkt-line.ts';
-import { PackVerifier } from '../../src/protocols/git/pack-verifier.ts';
-import { UploadPackParser } from '../../src/protocols/git/upload-pack-request.ts';
+import { PktLineDecoder, pktLine } from '../../src/git/pkt-line.ts';
+import { UploadPackParser } from '../../src/git/upload-pack-request.ts';
+import { PackVerifier } from '../../src/protocols/git/upload-pack/pack-verifier.ts';
 import { v2Body } from '../support/git.ts';
 
 const check = (...args) => fc.assert(fc.property(...args), { seed: 20_260_101, numRuns: 300 });

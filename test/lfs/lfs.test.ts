@@ -4,7 +4,7 @@ import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { after, afterEach, before, describe, it } from 'node:test';
 import { sha256Hex } from '../../src/base/hash.ts';
-import { checkTicket, issueTicket } from '../../src/protocols/lfs/download-ticket.ts';
+import { checkTicket, issueTicket } from '../../src/protocols/git/lfs/download-ticket.ts';
 import { clone, git } from '../support/git.ts';
 import { startGitOrigin } from '../support/git-origin.ts';
 import { basic, startServer } from '../support/http.ts';

@@ -4,7 +4,7 @@ import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { after, before, it } from 'node:test';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { pktLine } from '../../src/base/pkt-line.ts';
+import { pktLine } from '../../src/git/pkt-line.ts';
 import { clone, GIT_ENV } from '../support/git.ts';
 import { startGitOrigin } from '../support/git-origin.ts';
 import { basic } from '../support/http.ts';

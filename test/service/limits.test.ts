@@ -3,7 +3,7 @@ import { truncateSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { after, afterEach, before, describe, it } from 'node:test';
 import { gzipSync } from 'node:zlib';
-import { pktLine } from '../../src/base/pkt-line.ts';
+import { pktLine } from '../../src/git/pkt-line.ts';
 import { buildMirror, withStack } from '../mirror/support.ts';
 import { uploadPackPost, v2Body } from '../support/git.ts';
 import { startGitOrigin } from '../support/git-origin.ts';

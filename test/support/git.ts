@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
 import { existsSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
-import { DELIMITER, FLUSH, pktLine } from '../../src/base/pkt-line.ts';
+import { DELIMITER, FLUSH, pktLine } from '../../src/git/pkt-line.ts';
 import { mustRun, run } from './process.ts';
 import { scratch } from './scratch.ts';
 

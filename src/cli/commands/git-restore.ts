@@ -14,11 +14,11 @@ export function addGitRestoreCommands(git: Command): void {
     .option('--ref <name>', 'check out this branch, tag or full ref name')
     .option('--commit <id>', 'check out this commit; with a branch in --ref, on that branch')
     .action(async (url: string, directory: string, options: RestoreOptions) =>
-      (await import('../restore/restore.ts')).restore(url, directory, options),
+      (await import('../git/restore/restore.ts')).restore(url, directory, options),
     );
 
   withClientOptions(git.command('warm'))
     .description('have the cache make a mirror, a snapshot and a ready pack ahead of time')
     .argument('<url>', "the repository's URL at its origin")
-    .action(async (url: string, options: ClientOptions) => (await import('../restore/warm.ts')).warm(url, options));
+    .action(async (url: string, options: ClientOptions) => (await import('../git/restore/warm.ts')).warm(url, options));
 }

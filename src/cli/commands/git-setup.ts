@@ -17,5 +17,5 @@ export function addGitSetupCommands(git: Command): void {
     .option('--no-ssh', 'leave git@host: and ssh:// URLs alone')
     .option('--ca-file <file>', "the authority that signed the cache's certificate, for git to trust there")
     .option('--undo', 'take out all that an earlier setup put in')
-    .action(async (options: SetupOptions) => (await import('../setup/setup.ts')).setUpGit(options));
+    .action(async (options: SetupOptions) => (await import('../git/setup/setup.ts')).setUpGit(options));
 }

@@ -28,6 +28,6 @@ export function addOperationsCommands(program: Command, git: Command): void {
     .option('--filter <spec>', 'a partial clone, such as blob:none')
     .action(async (url: string, options, command: Command) => {
       const typed = command.getOptionValueSource('authorization') === 'cli';
-      await (await import('../operations/probe/probe.ts')).probe(url, { ...options, typedAuthorization: typed });
+      await (await import('../git/probe/probe.ts')).probe(url, { ...options, typedAuthorization: typed });
     });
 }

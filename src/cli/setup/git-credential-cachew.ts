@@ -1,8 +1,8 @@
 // The program that `cachew git setup` names as `credential.helper`. It runs twice for each private fetch, so it is small.
 import { text } from 'node:stream/consumers';
 import { messageOf } from '../../base/errors.ts';
-import { formatCredential, parseCredential } from '../git-client/credentials.ts';
-import { answerCredentialRequest } from './credential-helper.ts';
+import { answerCredentialRequest } from '../git/setup/credential-helper.ts';
+import { formatCredential, parseCredential } from '../git/transport/credentials.ts';
 
 try {
   const request = parseCredential(await text(process.stdin));

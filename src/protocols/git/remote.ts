@@ -1,17 +1,17 @@
 import { filterHeaders, type HeaderMap, type Reply, type ReplyHead } from '../../base/http.ts';
-import { lineOf, PktLineDecoder } from '../../base/pkt-line.ts';
-import { ADVERTISEMENT_ENDPOINT, ADVERTISEMENT_TYPE, declineReason, RESULT_TYPE } from '../../base/smart-http.ts';
 import { SECOND_MS } from '../../base/units.ts';
 import { type GitConfig, type RepositorySettings, repositorySettings } from '../../config/blocks/git.ts';
 import type { Access } from '../../engine/plan.ts';
 import type { CacheRequest, RequestBody } from '../../engine/request.ts';
-import type { Mirrors } from '../../mirror/mirrors.ts';
+import { lineOf, PktLineDecoder } from '../../git/pkt-line.ts';
+import { ADVERTISEMENT_ENDPOINT, ADVERTISEMENT_TYPE, declineReason, RESULT_TYPE } from '../../git/smart-http.ts';
+import type { FetchRequest } from '../../git/upload-pack-request.ts';
 import type { OriginReply, OriginRequest } from '../../origin/client.ts';
 import { type OperatorCredential, operatorCredentials } from '../../origin/credentials.ts';
 import { callerHeaders, credentialOf, headersForOrigin } from '../../origin/forwarding.ts';
 import type { ProtocolContext } from '../protocol.ts';
 import type { RepositoryLocation } from './location.ts';
-import type { FetchRequest } from './upload-pack-request.ts';
+import type { Mirrors } from './mirror/mirrors.ts';
 
 export interface GitContext extends ProtocolContext {
   readonly git: GitConfig;

@@ -3,8 +3,8 @@ import { messageOf } from '../../../base/errors.ts';
 import { SECOND_MS } from '../../../base/units.ts';
 import { CHECKS_PATH } from '../../../operations/check-answer.ts';
 import { findOnPath } from '../../../tools/programs.ts';
-import { GitSettings, isTrue } from '../../git-client/config.ts';
-import { gitOutput, runGit } from '../../git-client/run.ts';
+import { GitSettings, isTrue } from '../../git/transport/config.ts';
+import { gitOutput, runGit } from '../../git/transport/run.ts';
 import { type Finding, fail, ok, warn } from './finding.ts';
 import { type KnownOrigin, NO_SUCH_REPOSITORY } from './origins.ts';
 

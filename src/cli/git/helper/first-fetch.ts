@@ -1,0 +1,129 @@
+import { createHash } from 'node:crypto';
+import { readdirSync } from 'node:fs';
+import type { IncomingMessage } from 'node:http';
+import { join } from 'node:path';
+import { messageOf } from '../../../base/errors.ts';
+import { contentLength, toHeaderMap } from '../../../base/http.ts';
+import { formatBytes } from '../../../base/units.ts';
+import { DELIMITER, FLUSH, pktLine } from '../../../git/pkt-line.ts';
+import { isFirstFetch, READY_PACK_ENDPOINT, READY_PACK_TYPE } from '../../../git/ready-pack-format.ts';
+import { type FetchRequest, UploadPackParser } from '../../../git/upload-pack-request.ts';
+import type { GitSettings } from '../transport/config.ts';
+import { GitHttp } from '../transport/http.ts';
+import { gitWillWalk, vouchFor } from './connectivity.ts';
+import { installParts } from './install.ts';
+import { tell } from './output.ts';
+
+const RESPONSE_END = '0002';
+const EMPTY_PACK_HEADER = Buffer.from('PACK\0\0\0\x02\0\0\0\0', 'latin1');
+
+/** What the origin would have answered, but for the objects. */
+function emptyAnswer({ sideband, objectFormat }: FetchRequest, shallows: readonly string[] | null): Buffer {
+  const line = (text: string): string => pktLine(`${sideband === 'all' ? '\x01' : ''}${text}\n`);
+  const boundary = shallows ? [line('shallow-info'), ...shallows.map((id) => line(`shallow ${id}`)), DELIMITER] : [];
+  const checksum = createHash(objectFormat).update(EMPTY_PACK_HEADER).digest();
+  const data = Buffer.concat([Buffer.from([1]), EMPTY_PACK_HEADER, checksum]);
+  const start = boundary.join('') + line('packfile') + (data.length + 4).toString(16).padStart(4, '0');
+  return Buffer.concat([Buffer.from(start), data, Buffer.from(FLUSH + RESPONSE_END)]);
+}
+
+function hasNoObjects(objects: string): boolean {
+  try {
+    return readdirSync(objects).every((name) => readdirSync(join(objects, name)).length === 0);
+  } catch {
+    // A linked work tree has no such folder, and belongs to a repository that is in use.
+    return false;
+  }
+}
+
+/** Answers the first `fetch` of a connection with a ready pack, where that gives just what git's own transport would. */
+export class FirstFetch {
+  readonly #remote: string;
+  readonly #url: string;
+  readonly #settings: GitSettings;
+  #listRequest = '';
+
+  constructor(remote: string, url: string, settings: GitSettings) {
+    this.#remote = remote;
+    this.#url = url;
+    this.#settings = settings;
+  }
+
+  noteListing(request: Buffer): void {
+    this.#listRequest = request.toString('latin1');
+  }
+
+  /** `undefined` leaves the request to git's transport. `options` are those of the helper protocol. */
+  async answer(request: Buffer, options: ReadonlyMap<string, string>): Promise<Buffer | undefined> {
+    const verbosity = Number(options.get('verbosity') ?? 1);
+    const decline = (reason: string): undefined => void (verbosity > 1 && tell(`no ready pack: ${reason}`));
+    const parser = new UploadPackParser(2);
+    parser.push(request);
+    const fetch = parser.end();
+    const gitDir = process.env.GIT_DIR ?? '.git';
+    const objects = join(gitDir, 'objects');
+    if (!hasNoObjects(objects)) return decline('the repository is not empty');
+    if (fetch.kind !== 'fetch' || !isFirstFetch(fetch) || options.has('filter')) {
+      return decline('this is not a plain full or shallow fetch');
+    }
+    const obstacle = this.#obstacle();
+    if (obstacle) return decline(`${obstacle} is set`);
+
+    let response: IncomingMessage;
+    try {
+      response = await this.#ask(request);
+    } catch (error) {
+      return decline(messageOf(error));
+    }
+    try {
+      if (response.statusCode !== 200 || response.headers['content-type'] !== READY_PACK_TYPE) {
+        return decline(
+          `the server answered ${response.statusCode} (${response.headers['cache-status'] ?? 'not a cache'})`,
+        );
+      }
+      const totalBytes = contentLength(toHeaderMap(response.headers));
+      const body =
+        options.get('progress') === 'true'
+          ? (await import('../../progress.ts')).withProgress<Buffer>(response, 'Receiving a ready pack', totalBytes)
+          : response;
+      const parts = await installParts(body, join(objects, 'pack'), fetch.objectFormat, this.#settings.syncsPacks);
+      const base = parts.at(-1);
+      if (gitWillWalk(this.#listRequest, gitDir)) await vouchFor(base?.tips ?? [], gitDir);
+      const size = formatBytes(parts.reduce((sum, { pack }) => sum + pack.sizeBytes, 0));
+      if (verbosity > 0) tell(`received a ready pack${parts.length > 1 ? ' and a top-up' : ''} (${size})`);
+      return emptyAnswer(fetch, base?.shallows ?? null);
+    } catch (error) {
+      tell(`${messageOf(error)}; fetching the ordinary way`);
+      return undefined;
+    } finally {
+      response.destroy();
+    }
+  }
+
+  /** A setting that only git's own index-pack or transport can honour. */
+  #obstacle(): string | undefined {
+    const settings = this.#settings;
+    if (settings.checksObjects) return 'fsckObjects';
+    if (!/^(umask|false|0)$/.test(settings.get('core', 'sharedrepository') ?? '0')) return 'core.sharedRepository';
+    if (settings.get('core', 'alternaterefscommand')) return 'core.alternateRefsCommand';
+    if (process.env.GIT_OBJECT_DIRECTORY || process.env.GIT_ALTERNATE_OBJECT_DIRECTORIES) return 'another object store';
+    if (settings.get('extensions', 'compatobjectformat')) return 'extensions.compatObjectFormat';
+    return settings.get('remote', 'proxy', this.#remote) === undefined ? undefined : `remote.${this.#remote}.proxy`;
+  }
+
+  async #ask(body: Buffer): Promise<IncomingMessage> {
+    const http = await GitHttp.to(this.#url, {
+      settings: this.#settings,
+      // If git's transport had to ask the user for a login that no helper keeps, asking again would be a nuisance.
+      env: { GIT_TERMINAL_PROMPT: '0' },
+      // A server that does not know this path may answer 401 to a good login.
+      keepHelpersUntold: true,
+    });
+    const headers = {
+      'content-type': 'application/x-git-upload-pack-request',
+      accept: 'application/x-git-upload-pack-result',
+      'git-protocol': 'version=2',
+    };
+    return http.request(READY_PACK_ENDPOINT, { method: 'POST', headers, body });
+  }
+}

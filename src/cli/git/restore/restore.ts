@@ -1,0 +1,94 @@
+/** `cachew git restore URL DIR` */
+import { join } from 'node:path';
+import { CacheError, codeOf, messageOf } from '../../../base/errors.ts';
+import { formatBytes } from '../../../base/units.ts';
+import type { RestoreOptions } from '../../commands/git-restore.ts';
+import { interruptibly } from '../../interrupt.ts';
+import { lfsUrlOf } from '../helper/lfs.ts';
+import { GitSettings } from '../transport/config.ts';
+import type { GitHttp } from '../transport/http.ts';
+import { gitOutput } from '../transport/run.ts';
+import { checkChoice, checkOut } from './checkout.ts';
+import { Download } from './download.ts';
+import { cloneFromSnapshot } from './from-snapshot.ts';
+import { gitOptions, type Job, NO_REPOSITORY, type Route } from './job.ts';
+import { listRefs } from './listing.ts';
+import { connect, type Source, sendingHeaders, sourceOf } from './source.ts';
+import { Staging } from './staging.ts';
+
+/** A plain clone would only meet these again. */
+const FINAL_FAULTS = ['no-such-revision', 'ENOSPC', 'EDQUOT'];
+
+type Attempt = { readonly done: string } | { readonly obstacle: string; readonly route: Route };
+
+const tell = (line: string): void => void process.stderr.write(`cachew: ${line}\n`);
+
+const toOrigin = ({ remoteUrl, originConfig }: Source): Route => ({ url: remoteUrl, config: originConfig });
+
+function toCache({ urlOnCache }: Source, http: GitHttp): Route {
+  return { url: urlOnCache, config: [urlOnCache, lfsUrlOf(urlOnCache)].flatMap((url) => sendingHeaders(http, url)) };
+}
+
+/** The refs are listed while the snapshot downloads. */
+async function trySnapshot(job: Job, env: NodeJS.ProcessEnv): Promise<Attempt> {
+  const { source, settings } = job;
+  const stopper = new AbortController();
+  const signal = AbortSignal.any([job.signal, stopper.signal]);
+  let route = Promise.resolve(toOrigin(source));
+  try {
+    const http = await connect(source, job.options, { settings, env });
+    const starting = settings.checksObjects
+      ? Promise.reject(new CacheError('unsupported-setting', 'fsckObjects is set'))
+      : Download.start(http, signal);
+    const listing = listRefs(http, signal);
+    // A cache that lists the refs can serve a plain clone too.
+    route = listing.then(
+      () => toCache(source, http),
+      () => toOrigin(source),
+    );
+    const download = await starting;
+    const behind = await cloneFromSnapshot(job, download, listing, () => toCache(source, http));
+    return { done: `restored a snapshot (${formatBytes(download.sizeBytes)})${behind ? ' and caught up' : ''}` };
+  } catch (error) {
+    job.signal.throwIfAborted();
+    if (FINAL_FAULTS.includes(codeOf(error) ?? '')) throw error;
+    return { obstacle: messageOf(error), route: await route };
+  } finally {
+    stopper.abort();
+  }
+}
+
+async function clonePlainly(job: Job, route: Route): Promise<void> {
+  const options = { ...gitOptions(job, route.config), showErrors: true };
+  const quiet = process.stderr.isTTY ? [] : ['-q'];
+  await gitOutput(['clone', ...quiet, '--no-checkout', '--origin=origin', '--', route.url, '.'], options);
+  await gitOutput(['config', 'remote.origin.url', job.source.remoteUrl], gitOptions(job));
+  await checkOut(job, route);
+}
+
+export async function restore(url: string, directory: string, options: RestoreOptions): Promise<void> {
+  const source = sourceOf(url, options);
+  checkChoice(options);
+  await interruptibly(async (signal) => {
+    const staging = new Staging(directory);
+    try {
+      const cwd = staging.path;
+      // Like `git clone`, it reads no config of a repository that it happens to run in.
+      const env = { ...NO_REPOSITORY, GIT_DIR: join(cwd, '.git') };
+      const job = { source, options, cwd, signal, settings: await GitSettings.read({ env, signal }) };
+      const attempt = await trySnapshot(job, env);
+      if ('obstacle' in attempt) {
+        const way = attempt.route.url === source.urlOnCache ? 'through the cache' : 'of the origin';
+        tell(`no snapshot to use (${attempt.obstacle}); making a plain clone ${way}`);
+        staging.clear();
+        await clonePlainly(job, attempt.route);
+      }
+      signal.throwIfAborted();
+      staging.finish();
+      if ('done' in attempt) tell(attempt.done);
+    } catch (error) {
+      staging.discard();
+      throw error;
+    }
+  });
+}

@@ -1,0 +1,87 @@
+/** One repository, as the cache and its origin each name it, and the logins for both. */
+import type { IncomingMessage } from 'node:http';
+import { CacheError } from '../../../base/errors.ts';
+import { type ClientOptions, cacheUrl } from '../../client.ts';
+import { basicAuthorization } from '../transport/credentials.ts';
+import { GitHttp, type GitHttpOptions } from '../transport/http.ts';
+
+export type ConfigPairs = readonly (readonly [key: string, value: string])[];
+
+export interface Source {
+  /** What the user typed, without a password. It becomes the clone's `origin`. */
+  readonly remoteUrl: string;
+  /** Whose logins apply. For an SSH URL it is the same repository over HTTPS. */
+  readonly loginUrl: string;
+  readonly urlOnCache: string;
+  /** Has git send the origin the password that was in the URL, which must reach no argument and no file. */
+  readonly originConfig: ConfigPairs;
+}
+
+const SCP_LIKE = /^(?:[^@/:\s]+@)?([^@/:\s-][^@/:\s]*):\/?([^/:].*)$/;
+const MAX_ERROR_CHARACTERS = 2000;
+
+export function sourceOf(text: string, options: ClientOptions): Source {
+  const [, host, path] = text.includes('://') ? [] : (SCP_LIKE.exec(text) ?? []);
+  const spelt = host ? `ssh://${host}/${path}` : text;
+  const url = URL.canParse(spelt) && !/^-|[\p{Cc}\s]/u.test(text) ? new URL(spelt) : undefined;
+  const repository = url?.pathname.replace(/\/+$/, '');
+  if (!url?.host || !/^(https?|ssh):$/.test(url.protocol) || !repository || url.search || url.hash) {
+    throw new CacheError('bad-url', 'the URL must name a repository at its origin, as in https://github.com/acme/app');
+  }
+  // The port of an origin's SSH says nothing of its HTTPS.
+  const login = url.protocol === 'ssh:' ? new URL(`https://${url.hostname}${repository}`) : url;
+  const { username, password } = login;
+  const header = password && basicAuthorization(decodeURIComponent(username), decodeURIComponent(password));
+  return {
+    remoteUrl: password ? url.origin + url.pathname : text,
+    loginUrl: login.href,
+    urlOnCache: `${cacheUrl(options)}/git/${login.host}${repository}`,
+    originConfig: header ? [[`http.${url.origin}/.extraHeader`, `Authorization: ${header}`]] : [],
+  };
+}
+
+export function connect(source: Source, { authorization }: ClientOptions, options: GitHttpOptions): Promise<GitHttp> {
+  return GitHttp.to(source.urlOnCache, { ...options, originUrl: source.loginUrl, authorization });
+}
+
+/** Has git send to `url` just the headers that the cache has accepted, and follow no redirect with them. */
+export function sendingHeaders(http: GitHttp, url: string): ConfigPairs {
+  const lines = Object.entries(http.headers)
+    .filter(([name]) => name !== 'user-agent')
+    .map(([name, value]) => `${name}: ${value}`);
+  // The empty value drops those that git already has.
+  const headers = ['', ...lines].map((line) => [`http.${url}.extraHeader`, line] as const);
+  return [...headers, [`http.${url}.followRedirects`, 'false']];
+}
+
+/** Config for one git command, in its environment, where other users cannot read it. */
+export function configEnvironment(pairs: ConfigPairs): NodeJS.ProcessEnv {
+  const inherited = Number(process.env.GIT_CONFIG_COUNT) || 0;
+  return Object.fromEntries([
+    ['GIT_CONFIG_COUNT', String(inherited + pairs.length)],
+    ...pairs.flatMap(([key, value], index) => [
+      [`GIT_CONFIG_KEY_${inherited + index}`, key],
+      [`GIT_CONFIG_VALUE_${inherited + index}`, value],
+    ]),
+  ]);
+}
+
+/** The start of a small answer, with nothing in it that could steer a terminal. */
+export async function textOf(response: IncomingMessage): Promise<string> {
+  let text = '';
+  for await (const chunk of response.setEncoding('utf8')) {
+    text += chunk;
+    if (text.length > MAX_ERROR_CHARACTERS) break;
+  }
+  return text
+    .slice(0, MAX_ERROR_CHARACTERS)
+    .replace(/\p{Cc}+/gu, ' ')
+    .trim();
+}
+
+export async function refusal(response: IncomingMessage): Promise<CacheError> {
+  const plain = response.headers['content-type']?.startsWith('text/plain');
+  const words = plain ? (await textOf(response).catch(() => '')).replace(/^cachew: /, '') : '';
+  response.destroy();
+  return new CacheError('cache-refused', `the cache answered ${response.statusCode}${words && `: ${words}`}`);
+}

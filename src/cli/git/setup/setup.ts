@@ -1,0 +1,85 @@
+import { resolve } from 'node:path';
+import { CacheError } from '../../../base/errors.ts';
+import { bodyStream, collectBody } from '../../../base/http.ts';
+import { packagedFile } from '../../../base/package.ts';
+import { MIB, MINUTE_MS } from '../../../base/units.ts';
+import { findOnPath } from '../../../tools/programs.ts';
+import { cacheUrl } from '../../client.ts';
+import type { SetupOptions } from '../../commands/git-setup.ts';
+import { GitSettings } from '../transport/config.ts';
+import { GitHttp } from '../transport/http.ts';
+import { gitOutput } from '../transport/run.ts';
+import { removeRules, replaceRules } from './config-file.ts';
+import { type CachedOrigin, parseOrigins, type Rule, rulesFor } from './rules.ts';
+
+const MAX_ORIGIN_LIST_BYTES = MIB;
+const LIST_TIMEOUT_MS = MINUTE_MS;
+
+const shellQuoted = (word: string): string => `'${word.replaceAll("'", "'\\''")}'`;
+
+/** It asks as git would, so a CA or a proxy that git lacks shows up now, and not in a job. */
+async function listOrigins(options: SetupOptions, caFile: string | undefined): Promise<CachedOrigin[]> {
+  const env = caFile ? { GIT_SSL_CAINFO: caFile } : {};
+  const http = await GitHttp.to(cacheUrl(options), { authorization: options.authorization, env });
+  const response = await http.request('api/v1/origins', { signal: AbortSignal.timeout(LIST_TIMEOUT_MS) });
+  const body = bodyStream(response, () => response.destroy());
+  if (response.statusCode === 200) return parseOrigins((await collectBody(body, MAX_ORIGIN_LIST_BYTES)).toString());
+  body.close();
+  const hint = 'check --url, and that the policy allows it';
+  throw new CacheError('cache-refused', `GET /api/v1/origins was answered with ${response.statusCode}; ${hint}`);
+}
+
+/** Git would fail every fetch from these origins if it could not find the helper. */
+async function requireRemoteHelper(): Promise<void> {
+  const name = 'git-remote-cachew';
+  if ((await findOnPath(name)) ?? (await findOnPath(name, await gitOutput(['--exec-path'])))) return;
+  const program = packagedFile(`dist/cli/${name}.js`);
+  throw new CacheError(
+    'no-remote-helper',
+    `${name} is not on PATH; install the package globally, or run: ln -s ${shellQuoted(program)} /usr/local/bin/${name}`,
+  );
+}
+
+/** Git takes the longest rule that fits a URL, and the first of equals. */
+async function rivalRewrites(rules: readonly Rule[]): Promise<string[]> {
+  const rewrites = (await GitSettings.read()).entries.filter(
+    ({ section, name }) => section === 'url' && name === 'insteadof',
+  );
+  const ours = rules.filter(([key]) => key.endsWith('.insteadof'));
+  return rewrites
+    .filter(({ subsection, value }, index) => {
+      const isOurs = ours.some(([key]) => key === `url.${subsection}.insteadof`);
+      const comesFirst = rewrites.findIndex((other) => other.value === value) === index;
+      return !isOurs && comesFirst && ours.some(([, spelling]) => value.startsWith(spelling));
+    })
+    .map(({ value }) => value.replace(/\/\/[^/]*:[^/]*@/, '//'));
+}
+
+export async function setUpGit(options: SetupOptions): Promise<void> {
+  const scope = options.system ? 'system' : 'global';
+  if (options.undo) {
+    const removed = await removeRules(scope);
+    console.log(
+      removed ? `Took the cache out of the ${scope} git config.` : `The ${scope} git config has nothing to undo.`,
+    );
+    return;
+  }
+  if (options.helper) await requireRemoteHelper();
+  const caFile = options.caFile && resolve(options.caFile);
+  const origins = await listOrigins(options, caFile);
+  // Full paths, since jobs change PATH and choose their own Node.
+  const program = [process.execPath, packagedFile('dist/cli/setup/git-credential-cachew.js')];
+  const rules = rulesFor(origins, {
+    cacheUrl: cacheUrl(options),
+    credentialHelper: `!${program.map(shellQuoted).join(' ')}`,
+    remoteHelper: options.helper === true,
+    ssh: options.ssh,
+    caFile,
+  });
+  await replaceRules(scope, rules);
+  for (const { host, prefix } of origins) console.log(`${host}: fetches go to ${cacheUrl(options)}${prefix}/`);
+  console.log(`Pushes still go to the origin. To undo: cachew git setup${options.system ? ' --system' : ''} --undo`);
+  for (const spelling of await rivalRewrites(rules)) {
+    console.error(`cachew: warning: another insteadOf rule wins for ${spelling}, so those URLs go where it says`);
+  }
+}

@@ -1,0 +1,116 @@
+/** Reaches a URL by git's own TLS and proxy settings. What it cannot honour, it refuses. */
+import { once } from 'node:events';
+import { readdirSync, readFileSync, statSync } from 'node:fs';
+import type { ClientRequest, IncomingMessage, RequestOptions } from 'node:http';
+import { connect as connectPlainly, isIP, type OnReadOpts, type Socket } from 'node:net';
+import { homedir } from 'node:os';
+import { join } from 'node:path';
+import type { ConnectionOptions } from 'node:tls';
+import { withoutBrackets } from '../../../base/address.ts';
+import { CacheError } from '../../../base/errors.ts';
+import { type GitSettings, isTrue } from './config.ts';
+import { basicAuthorization } from './credentials.ts';
+import { divertibleSocket } from './direct-read.ts';
+
+export type Opener = (url: URL, options: RequestOptions, divertible?: boolean) => Promise<ClientRequest>;
+
+/** Where curl finds the machine's authorities. Node alone would miss a company's own. */
+const SYSTEM_CA_FILES = ['/etc/ssl/certs/ca-certificates.crt', '/etc/pki/tls/certs/ca-bundle.crt', '/etc/ssl/cert.pem'];
+
+const IDLE_CONNECTION_MS = 5000;
+
+const isFile = (path: string): boolean => statSync(path, { throwIfNoEntry: false })?.isFile() ?? false;
+
+function unsupported(what: string): CacheError {
+  return new CacheError('unsupported-setting', `only git's own transport supports ${what}`);
+}
+
+async function tlsOptions(settings: GitSettings, url: URL, env: NodeJS.ProcessEnv): Promise<ConnectionOptions> {
+  const path = (name: string, variable: string): string | undefined =>
+    env[variable] || settings.http(name, url).at(-1)?.replace(/^~\//, `${homedir()}/`);
+  const read = (file: string | undefined): Buffer | undefined => (file ? readFileSync(file) : undefined);
+  if (settings.http('pinnedpubkey', url).at(-1)) throw unsupported('http.pinnedPubkey');
+  const caFile =
+    path('sslcainfo', 'GIT_SSL_CAINFO') || [env.SSL_CERT_FILE ?? '', ...SYSTEM_CA_FILES].find((file) => isFile(file));
+  const caFolder = path('sslcapath', 'GIT_SSL_CAPATH');
+  const inFolder = caFolder ? readdirSync(caFolder).map((name) => join(caFolder, name)) : [];
+  const authorities = [...(caFile ? [caFile] : []), ...[env.NODE_EXTRA_CA_CERTS ?? '', ...inFolder].filter(isFile)];
+  const certificate = path('sslcert', 'GIT_SSL_CERT');
+  const { createSecureContext } = await import('node:tls');
+  return {
+    // Made once, since parsing a machine's authorities takes longer than a handshake.
+    secureContext: createSecureContext({
+      ca: caFile || caFolder ? authorities.map((file) => readFileSync(file)) : undefined,
+      cert: read(certificate),
+      key: read(path('sslkey', 'GIT_SSL_KEY') ?? certificate),
+    }),
+    rejectUnauthorized: env.GIT_SSL_NO_VERIFY === undefined && isTrue(settings.http('sslverify', url).at(-1) ?? 'true'),
+  };
+}
+
+async function proxyOf(settings: GitSettings, url: URL, env: NodeJS.ProcessEnv): Promise<URL | undefined> {
+  // Like curl, git ignores HTTP_PROXY in capitals.
+  const fromEnvironment = url.protocol === 'https:' ? env.https_proxy || env.HTTPS_PROXY : env.http_proxy;
+  const named = settings.http('proxy', url).at(-1) ?? (fromEnvironment || env.all_proxy || env.ALL_PROXY);
+  if (!named) return undefined;
+  const { proxyFor } = await import('../../../origin/proxy.ts');
+  const chosen = proxyFor(url, { http_proxy: named, https_proxy: named, no_proxy: env.no_proxy || env.NO_PROXY });
+  if (!chosen) return undefined;
+  if (!/^https?:/i.test(chosen) || !URL.canParse(chosen)) throw unsupported('a proxy that is not HTTP or HTTPS');
+  return new URL(chosen);
+}
+
+/** TLS is loaded only when it is needed, since the remote helper's start-up counts. */
+async function open(url: URL, options: RequestOptions): Promise<ClientRequest> {
+  const { request } = await (url.protocol === 'https:' ? import('node:https') : import('node:http'));
+  return request(url.origin, { path: url.pathname + url.search, ...options });
+}
+
+function throughProxy(proxy: URL, tls: ConnectionOptions | undefined): Opener {
+  const login = proxy.username && {
+    'proxy-authorization': basicAuthorization(decodeURIComponent(proxy.username), decodeURIComponent(proxy.password)),
+  };
+  return async (url, options) => {
+    if (!tls) {
+      const headers = { ...options.headers, ...login, host: url.host };
+      return open(proxy, { ...options, path: url.origin + url.pathname + url.search, headers });
+    }
+    const path = `${url.hostname}:${url.port || 443}`;
+    const { signal, timeout } = options;
+    const tunnel = await open(proxy, { method: 'CONNECT', path, headers: { ...login, host: path }, signal, timeout });
+    tunnel.once('timeout', () => tunnel.destroy(new Error('the proxy is silent'))).end();
+    const [{ statusCode }, socket] = (await once(tunnel, 'connect')) as [IncomingMessage, Socket];
+    if (statusCode !== 200) {
+      socket.destroy();
+      throw new Error(`the proxy answered ${statusCode}`);
+    }
+    const { connect } = await import('node:tls');
+    const host = withoutBrackets(url.hostname);
+    const createConnection = (): Socket => connect({ ...tls, socket, host, servername: isIP(host) ? '' : host });
+    return open(url, { ...options, defaultPort: 443, createConnection });
+  };
+}
+
+async function directly(tls: ConnectionOptions | undefined): Promise<Opener> {
+  // The global agent would share a connection between two secure contexts.
+  const agent = tls && new (await import('node:https')).Agent({ ...tls, keepAlive: true, timeout: IDLE_CONNECTION_MS });
+  return async (url, options, divertible) => {
+    if (!divertible) return open(url, { agent, ...options });
+    const host = withoutBrackets(url.hostname);
+    const defaultPort = tls ? 443 : 80;
+    const address = { host, port: Number(url.port || defaultPort), servername: isIP(host) ? '' : host };
+    const connect: (options: typeof address & { onread: OnReadOpts }) => Socket = tls
+      ? (await import('node:tls')).connect
+      : connectPlainly;
+    const createConnection = (): Socket => divertibleSocket((onread) => connect({ ...tls, ...address, onread }));
+    return open(url, { ...options, defaultPort, createConnection });
+  };
+}
+
+/** Opens requests to the host of `url`. */
+export async function openerFor(settings: GitSettings, url: URL, env: NodeJS.ProcessEnv): Promise<Opener> {
+  if (settings.http('curloptresolve', url).at(-1)) throw unsupported('http.curloptResolve');
+  const tls = url.protocol === 'https:' ? await tlsOptions(settings, url, env) : undefined;
+  const proxy = await proxyOf(settings, url, env);
+  return proxy ? throughProxy(proxy, tls) : directly(tls);
+}

@@ -1,0 +1,112 @@
+/** Downloads of LFS objects, which are kept for each repository under their id and size. */
+import { randomBytes } from 'node:crypto';
+import { LRUCache } from 'lru-cache';
+import { closeBody, collectBody, filterHeaders, isEncoded, isOutage, type Reply } from '../../../base/http.ts';
+import { MIB } from '../../../base/units.ts';
+import type { CachePlan } from '../../../engine/plan.ts';
+import { digestVerifier } from '../../digest-verifier.ts';
+import type { Remote } from '../remote.ts';
+import { type DownloadTicket, issueTicket } from './download-ticket.ts';
+import {
+  BATCH_ENDPOINT,
+  LFS_TYPE,
+  type LfsObject,
+  lfsError,
+  MAX_BATCH_BYTES,
+  offerIn,
+  parseBatchAnswer,
+} from './messages.ts';
+import { followLink, linkOf, type ObjectLink, reachability } from './object-link.ts';
+
+export const DOWNLOAD_ENDPOINT = 'info/lfs/cachew';
+const MAX_KNOWN_LINK_BYTES = 32 * MIB;
+const LINK_OVERHEAD_BYTES = 400;
+
+/** The origin's links behind the tickets that this replica has issued. A repository's requests all reach one replica. */
+export class KnownLinks {
+  readonly #links = new LRUCache<string, ObjectLink>({
+    maxSize: MAX_KNOWN_LINK_BYTES,
+    sizeCalculation: ({ url, headers, offeredTo }) =>
+      JSON.stringify([url, headers, offeredTo.request.headers]).length + LINK_OVERHEAD_BYTES,
+    ttl: 1,
+    // A link may hold its caller's login, which must not outstay the ticket.
+    ttlAutopurge: true,
+  });
+
+  remember(link: ObjectLink, ttlMs: number): string {
+    const id = randomBytes(12).toString('base64url');
+    this.#links.set(id, link, { ttl: Math.ceil(ttlMs) });
+    return id;
+  }
+
+  find(id: string): ObjectLink | undefined {
+    return this.#links.get(id);
+  }
+}
+
+export function downloadUrl({ request, location, context, url }: Remote, ticket: DownloadTicket): string {
+  const repository = request.baseUrl + location.prefix + location.path;
+  return `${repository}/${DOWNLOAD_ENDPOINT}/${ticket.oid}?ticket=${issueTicket(context.secrets[0], url, ticket)}`;
+}
+
+/** Makes a batch call for one object, as the caller. */
+async function askForLink(
+  remote: Remote,
+  { oid, size }: LfsObject,
+  signal: AbortSignal,
+): Promise<ObjectLink | undefined> {
+  const reply = await remote.send(BATCH_ENDPOINT, {
+    method: 'POST',
+    headers: remote.headersWith({ accept: LFS_TYPE, 'content-type': LFS_TYPE }),
+    body: Buffer.from(JSON.stringify({ operation: 'download', transfers: ['basic'], objects: [{ oid, size }] })),
+    signal,
+    reads: true,
+  });
+  const body = await collectBody(reply.body, MAX_BATCH_BYTES);
+  const answer = reply.status === 200 ? parseBatchAnswer(body) : undefined;
+  const offer = answer && offerIn(answer, answer.objects[0]);
+  const link = offer?.oid === oid ? linkOf(remote, offer) : undefined;
+  return link && (await reachability(remote)(link)) ? link : undefined;
+}
+
+/** A store's error page may quote the signed link, and its 401 would make git-lfs ask for a password to the cache. */
+function failureFor(reply: Reply): Reply {
+  closeBody(reply.body);
+  const status = reply.status === 404 || reply.status === 410 || isOutage(reply.status) ? reply.status : 502;
+  const retry = filterHeaders(reply.headers, (name) => name === 'retry-after');
+  return lfsError(status, `the origin answered ${reply.status} for this object`, retry);
+}
+
+/**
+ * It has no access check: use it only for a caller with a ticket, or with a grant for the repository. Without a `link`,
+ * as after a restart, a miss asks the origin for one.
+ */
+export function objectPlan(remote: Remote, object: LfsObject, link?: ObjectLink): CachePlan {
+  const { oid, size } = object;
+  const headers = { 'content-type': 'application/octet-stream', 'cache-control': 'private', etag: `"${oid}"` };
+  return {
+    kind: 'cache',
+    // A caller states the size, and one who states it wrongly must not spoil the others' download.
+    address: { scope: remote.location.name, key: ['lfs', remote.url, oid, String(size)], lifetime: 'digest' },
+    subject: remote.subject,
+    access: undefined,
+    source: {
+      kind: 'source',
+      checksAccess: false,
+      recordable: false,
+      async open({ signal }) {
+        const usable = link ?? (await askForLink(remote, object, signal));
+        if (!usable) return lfsError(410, "the origin's link to this object is not known; repeat the batch call");
+        const reply = await followLink(usable, signal);
+        if (reply.status !== 200) return failureFor(reply);
+        const kept = filterHeaders(reply.headers, (name) => name === 'content-encoding' || name === 'content-length');
+        return { status: 200, headers: { ...headers, ...kept }, body: reply.body };
+      },
+      admit(reply) {
+        if (reply.status !== 200) return { declined: 'origin-status' };
+        if (isEncoded(reply.headers)) return { declined: 'unknown-answer' };
+        return { status: 200, headers, sizeBytes: size, verifier: digestVerifier('sha256', oid) };
+      },
+    },
+  };
+}

@@ -1,0 +1,40 @@
+import { CacheError, codeOf } from '../../../base/errors.ts';
+import { isOutage, type ReplyHead } from '../../../base/http.ts';
+
+/** Fetching again would only bring the same result. */
+const LASTING_FAULTS = ['mirror-too-large', 'mirror-bad-object', 'shallow-origin', 'no-git'];
+
+export function isLasting(error: unknown): boolean {
+  return LASTING_FAULTS.includes(codeOf(error) ?? '');
+}
+
+export function corrupt(problem: string): CacheError {
+  return new CacheError('mirror-corrupt', `the mirror is corrupt and will be built again: ${problem}`, { status: 503 });
+}
+
+/** A file that is removed under running work is no bug, and no proof of damage: the next use checks the mirror's files. */
+export function namingMissingFile(thrown: unknown): unknown {
+  if (codeOf(thrown) !== 'ENOENT') return thrown;
+  return new CacheError('mirror-file-missing', 'a file of the mirror was removed while it was in use; try again', {
+    status: 503,
+    cause: thrown,
+  });
+}
+
+export function shallowOrigin(): CacheError {
+  // Its history can be deepened with no change to any ref, so a mirror could not tell that it had fallen behind.
+  return new CacheError('shallow-origin', 'the repository is shallow at its origin, so it gets no mirror', {
+    status: 404,
+  });
+}
+
+export function badAnswer(problem: string): CacheError {
+  return new CacheError('mirror-bad-answer', `the origin's answer to the mirror ${problem}`, { status: 502 });
+}
+
+export function unwantedReply({ status }: ReplyHead): CacheError {
+  if (status === 200) return badAnswer("is not git's smart protocol");
+  const [code, shown] =
+    status >= 400 && !isOutage(status) ? ['mirror-refused', status === 401 ? 403 : status] : ['mirror-failed', 502];
+  return new CacheError(code, `the origin answered ${status} to the mirror's fetch`, { status: shown });
+}

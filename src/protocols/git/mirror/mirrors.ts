@@ -1,0 +1,270 @@
+/** Decides which repositories have a mirror, and keeps those mirrors current, compact and within their budget. */
+import { join } from 'node:path';
+import { CacheError, codeOf, messageOf, toCacheError } from '../../../base/errors.ts';
+import { type GitConfig, repositorySettings } from '../../../config/blocks/git.ts';
+import { type CredentialsContext, operatorCredentials } from '../../../origin/credentials.ts';
+import type { Logger } from '../../../telemetry/log.ts';
+import { GitRunner } from '../git-runner.ts';
+import { type MirrorTarget, type OriginLink, operatorLink, urlOf } from '../transport.ts';
+import type { RepositoryStats } from './bare-repository.ts';
+import { Demand } from './demand.ts';
+import type { MirrorLease } from './lease.ts';
+import type { Mirror } from './mirror.ts';
+import { mayMirror, Shelf } from './registry.ts';
+import { isAbandoned, isOverdue, needsPrune, needsRefs, needsRepack, roundIntervalMs } from './upkeep.ts';
+
+/** The parts of the service's context that mirrors use. */
+export interface MirrorsContext extends CredentialsContext {
+  readonly log: Logger;
+  readonly cache: { readonly limits: { readonly maxTtlMs: number } };
+  readonly storage: {
+    readonly ledger: { rotateEpoch(scope: string): Promise<void> };
+    onPurge(listener: (scope: string) => Promise<void>): void;
+  };
+}
+
+export interface MirrorStatus extends Partial<RepositoryStats> {
+  /** Folded: `github.com/acme/app`. */
+  readonly repository: string;
+  readonly url: string;
+  /** `failed` is a repository that has no mirror, for the reason in `problem`. */
+  readonly state: 'building' | 'ready' | 'failed';
+  readonly refs: number | undefined;
+  readonly builtAtMs: number | undefined;
+  readonly updatedAtMs: number | undefined;
+  readonly repackedAtMs: number | undefined;
+  readonly usedAtMs: number | undefined;
+  /** Why the last fetch failed. */
+  readonly problem: string | undefined;
+}
+
+const MAX_WAITING_BUILDS = 100;
+/** These say nothing about the repository, so they do not hold up the next try. */
+const BLAMELESS_FAULTS = ['mirror-refused', 'mirror-gone', 'mirror-corrupt', 'purged', 'shutting-down'];
+
+export class Mirrors {
+  readonly git: GitRunner = new GitRunner();
+  readonly #context: MirrorsContext;
+  readonly #config: GitConfig;
+  readonly #shelf: Shelf;
+  readonly #demand = new Demand();
+  readonly #loaded: Promise<void>;
+  #timer: NodeJS.Timeout | undefined;
+  #tending = false;
+  #closedFor: CacheError | undefined;
+
+  constructor(context: MirrorsContext, config: GitConfig) {
+    const { origins, log, storage } = context;
+    this.#context = context;
+    this.#config = config;
+    const directory = join(context.config.state, 'mirrors');
+    const onCorrupt = (mirror: Mirror, error: CacheError): void => this.#onCorrupt(mirror, error);
+    this.#shelf = new Shelf({ directory, config, origins, git: this.git, log, onCorrupt });
+    this.#loaded = this.#shelf
+      .load()
+      .catch((error) => log.warn({ error: messageOf(error) }, 'cannot read the mirrors'));
+    storage.onPurge(async (name) => {
+      await this.#loaded;
+      this.#demand.forget(name);
+      await this.#shelf.purge(name, new CacheError('purged', 'this was purged meanwhile; try again', { status: 503 }));
+    });
+  }
+
+  async start(): Promise<void> {
+    await this.#loaded;
+    this.#timer = setInterval(() => void this.#tend(), roundIntervalMs(this.#config, this.#maxTtlMs)).unref();
+  }
+
+  async close(): Promise<void> {
+    this.#closedFor = new CacheError('shutting-down', 'the cache is shutting down', { status: 503 });
+    clearInterval(this.#timer);
+    await this.#loaded;
+    await Promise.all([this.#shelf.close(this.#closedFor), this.git.close()]);
+  }
+
+  /** False with `mirror = "never"`, and for an origin that is only observed. */
+  allows(target: MirrorTarget): boolean {
+    return mayMirror(this.#config, target);
+  }
+
+  /** The mirror, if it is whole and may be served from. It does no I/O. */
+  ready(target: MirrorTarget): Mirror | undefined {
+    const mirror = this.#shelf.find(target);
+    return mirror?.record && !isOverdue(mirror.record, this.#maxTtlMs) ? mirror : undefined;
+  }
+
+  /** Whether the repository's misses call for a mirror. */
+  wanted(target: MirrorTarget): boolean {
+    if (!this.allows(target) || this.#demand.paused(target)) return false;
+    return repositorySettings(this.#config, target.name).mirror === 'always' || this.#demand.keepsMissing(target);
+  }
+
+  /** The origin is making a pack. With the `caller` whom it has just admitted, that may start a build. */
+  notePack(target: MirrorTarget, packKey: string, caller: OriginLink | undefined): void {
+    if (!this.allows(target)) return;
+    this.#demand.notePack(target, packKey);
+    if (!caller || !this.wanted(target) || this.#current(target)) return;
+    const waiting = this.#shelf.all.filter(({ record }) => !record).length;
+    if (waiting < MAX_WAITING_BUILDS) this.update(target, caller).catch(() => {});
+  }
+
+  /** A caller with a grant was served. Theirs may be the only credentials that can keep the mirror from going overdue. */
+  noteUse(mirror: Mirror, caller: OriginLink): void {
+    mirror.usedAtMs = Date.now();
+    const current = async (): Promise<boolean> => !mirror.record || !needsRefs(mirror.record, this.#maxTtlMs);
+    if (!mirror.record || !needsRefs(mirror.record, this.#maxTtlMs) || this.#demand.paused(mirror.target)) return;
+    this.refresh(mirror, caller, current).catch(() => {});
+  }
+
+  /**
+   * Builds the mirror, or brings it up to what the origin had at some moment after this call. Calls that wait together
+   * share one fetch, so this proves nothing about `caller`: check their grant first. With no caller, it fetches with the
+   * operator's credentials, or with none.
+   */
+  async update(target: MirrorTarget, caller?: OriginLink): Promise<Mirror> {
+    await this.#loaded;
+    if (!this.allows(target)) throw new CacheError('no-mirror', 'this repository is not mirrored', { status: 404 });
+    const mirror = this.#current(target) ?? this.#shelf.add(target);
+    await this.refresh(mirror, caller);
+    return mirror;
+  }
+
+  /** Like `update`, for this very mirror. With `satisfied`, a fetch that was already under way may do. */
+  async refresh(mirror: Mirror, caller: OriginLink | undefined, satisfied?: () => Promise<boolean>): Promise<void> {
+    const { target } = mirror;
+    const first = !mirror.record && mirror.idle;
+    try {
+      const obstacle = this.#closedFor ?? this.#demand.lastingFault(target);
+      if (obstacle) throw obstacle;
+      await mirror.update(caller ?? this.#operatorLink(target), satisfied);
+    } catch (error) {
+      this.#onFailure(mirror, toCacheError(error));
+      throw error;
+    }
+    if (first) this.#context.log.info({ repository: target.name, ...mirror.stats }, 'a mirror was built');
+    this.#demand.succeeded(target);
+    this.#trim(mirror);
+    if (needsRepack(mirror)) void this.#tend();
+  }
+
+  /**
+   * The mirror as a directory that nothing changes. It is first built or brought up to date, as by `update`, unless the
+   * origin was asked within `maxAgeMs`.
+   */
+  async lease(target: MirrorTarget, options: { caller?: OriginLink; maxAgeMs?: number } = {}): Promise<MirrorLease> {
+    await this.#loaded;
+    const attempt = async (): Promise<MirrorLease> => {
+      const held = this.ready(target);
+      const recent = held?.record && options.maxAgeMs && Date.now() - held.record.updatedAtMs < options.maxAgeMs;
+      return this.#shelf.lease(recent ? held : await this.update(target, options.caller));
+    };
+    return attempt().catch((error) => (codeOf(error) === 'mirror-corrupt' ? attempt() : Promise.reject(error)));
+  }
+
+  /** For a webhook: fetches into this replica's mirrors of a folded name. Gives how many are now current, and never throws. */
+  async warm(name: string): Promise<number> {
+    await this.#loaded;
+    const mirrors = this.#shelf.all.filter(({ target }) => target.name === name);
+    const results = await Promise.allSettled(mirrors.map((mirror) => this.refresh(mirror, undefined)));
+    return results.filter(({ status }) => status === 'fulfilled').length;
+  }
+
+  /** It does no I/O. Sizes are those after the last fetch or repack. */
+  status(): MirrorStatus[] {
+    const failed = this.#demand.troubled().filter((target) => !this.#shelf.find(target));
+    return [...this.#shelf.all.map(({ target }) => target), ...failed].map((target) => {
+      const mirror = this.#shelf.find(target);
+      const record = mirror?.record;
+      return {
+        repository: target.name,
+        url: urlOf(target),
+        state: record ? 'ready' : mirror ? 'building' : 'failed',
+        ...mirror?.stats,
+        refs: record?.refs,
+        builtAtMs: record?.builtAtMs,
+        updatedAtMs: record?.updatedAtMs,
+        repackedAtMs: record?.repackedAtMs || undefined,
+        usedAtMs: mirror?.usedAtMs,
+        problem: this.#demand.problem(target)?.message,
+      };
+    });
+  }
+
+  get #maxTtlMs(): number {
+    return this.#context.cache.limits.maxTtlMs;
+  }
+
+  /** The mirror that is whole or being built. */
+  #current(target: MirrorTarget): Mirror | undefined {
+    const mirror = this.#shelf.find(target);
+    if (mirror?.record && isOverdue(mirror.record, this.#maxTtlMs)) this.#shelf.discard(mirror, 'overdue');
+    return this.#shelf.find(target);
+  }
+
+  #operatorLink(target: MirrorTarget): OriginLink {
+    const login = operatorCredentials(this.#context).forWork(target.origin, target.name);
+    return operatorLink(this.#context.client, target, login);
+  }
+
+  #trim(keep?: Mirror): void {
+    for (const { target } of this.#shelf.trim(keep)) this.#demand.evicted(target);
+  }
+
+  #onFailure(mirror: Mirror, error: CacheError): void {
+    const { target } = mirror;
+    if ((!mirror.record && mirror.idle) || error.code === 'mirror-too-large') this.#shelf.discard(mirror, error.code);
+    if (BLAMELESS_FAULTS.includes(error.code) || !this.#demand.failed(target, error)) return;
+    const facts = { repository: target.name, reason: error.code, error: error.message };
+    this.#context.log.warn(facts, 'a mirror could not fetch, so the origin answers');
+  }
+
+  #onCorrupt(mirror: Mirror, error: CacheError): void {
+    const { log, storage } = this.#context;
+    const { target } = mirror;
+    log.warn({ repository: target.name, error: error.message }, 'a mirror is corrupt');
+    this.#shelf.discard(mirror, error.code);
+    this.#demand.lost(target);
+    // Packs that were made from it may carry the damage.
+    storage.ledger.rotateEpoch(target.name).catch((thrown) => log.warn({ error: messageOf(thrown) }, 'no new epoch'));
+  }
+
+  /** One mirror at a time, so that upkeep takes one git process at most. */
+  async #tend(): Promise<void> {
+    for (const mirror of this.#shelf.all) {
+      if (this.#current(mirror.target) && isAbandoned(mirror)) this.#shelf.discard(mirror, 'unused');
+    }
+    if (this.#tending) return;
+    this.#tending = true;
+    for (const mirror of this.#shelf.all) {
+      await this.#tendOne(mirror).catch((error) => {
+        if (BLAMELESS_FAULTS.includes(codeOf(error) ?? '')) return;
+        this.#demand.failed(mirror.target, toCacheError(error));
+        this.#context.log.warn({ repository: mirror.target.name, error: messageOf(error) }, 'a repack failed');
+      });
+    }
+    this.#trim();
+    this.#tending = false;
+  }
+
+  async #tendOne(mirror: Mirror): Promise<void> {
+    const { target } = mirror;
+    const maxTtlMs = this.#maxTtlMs;
+    if (!mirror.record || this.#closedFor || this.#shelf.find(target) !== mirror) return;
+    if (needsRefs(mirror.record, maxTtlMs) && Date.now() - mirror.askedUnpromptedAtMs > maxTtlMs / 8) {
+      mirror.askedUnpromptedAtMs = Date.now();
+      await this.refresh(mirror, undefined).catch(() => {});
+    }
+    if (this.#demand.paused(target) && !this.#demand.lastingFault(target)) return;
+    if (needsPrune(mirror.record, maxTtlMs)) await mirror.prune();
+    else if (needsRepack(mirror)) await mirror.repack();
+  }
+}
+
+const instances = new WeakMap<MirrorsContext['storage'], Mirrors>();
+
+/** The one instance for a service, or `undefined` with git turned off. */
+export function mirrorsOf(context: MirrorsContext): Mirrors | undefined {
+  const { git } = context.config;
+  if (git && !instances.has(context.storage)) instances.set(context.storage, new Mirrors(context, git));
+  return instances.get(context.storage);
+}

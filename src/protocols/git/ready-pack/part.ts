@@ -1,0 +1,120 @@
+/** Makes a part out of the ordinary cache's pack, once, and keeps it as an entry of its own. */
+import { CacheError } from '../../../base/errors.ts';
+import { bodyStream, closeBody, contentLength, type Reply, textReply } from '../../../base/http.ts';
+import { type CachePlan, type EntryAddress, replyPlan } from '../../../engine/plan.ts';
+import {
+  encodeHeader,
+  FORMAT_VERSION,
+  isShallowFetch,
+  type PartHeader,
+  READY_PACK_TYPE,
+} from '../../../git/ready-pack-format.ts';
+import { declineReason, RESULT_TYPE } from '../../../git/smart-http.ts';
+import { storedHeaders } from '../remote.ts';
+import type { Indexer, Workshop } from './indexer.ts';
+import type { Order } from './order.ts';
+import { unwrapPack } from './unwrap.ts';
+
+export interface TopUpTerms {
+  /** Tips of the base that are no longer wanted. Each must be the parent of a commit in the top-up. */
+  readonly mustExtend: readonly string[];
+  readonly limitBytes: number;
+}
+
+export interface PartOptions {
+  readonly topUp?: TopUpTerms;
+  readonly built?: (address: EntryAddress, header: PartHeader) => Promise<void>;
+}
+
+type Unsuitability = 'too-large' | 'shallow-origin' | 'history-changed';
+
+export function unsuitable(reason: string): Reply {
+  return textReply(422, `cachew: there is no ready pack for this fetch (${reason})`);
+}
+
+async function makePart(
+  { remote, plan, fetch }: Order,
+  workshop: Workshop,
+  topUp: TopUpTerms | undefined,
+  signal: AbortSignal,
+): Promise<PartHeader | Unsuitability> {
+  const { cache } = remote.context;
+  const limitBytes = Math.min(cache.limits.maxObjectBytes, topUp?.limitBytes ?? Number.POSITIVE_INFINITY);
+  const { reply } = await cache.load(plan, { signal });
+  let unwrapped: Awaited<ReturnType<typeof unwrapPack>>;
+  try {
+    // The helper then sends the fetch the ordinary way, and git shows the origin's own words.
+    if (declineReason(reply, RESULT_TYPE)) {
+      throw new CacheError('no-pack', `the origin answered ${reply.status}, with no pack`, { status: 502 });
+    }
+    unwrapped = await unwrapPack(reply.body, fetch, workshop.packFile, limitBytes);
+  } finally {
+    closeBody(reply.body);
+  }
+  if (!unwrapped) return 'too-large';
+  const { shallows } = unwrapped;
+  if (topUp && shallows) return 'shallow-origin';
+
+  const connected = !topUp && !shallows && !isShallowFetch(fetch);
+  const files = await workshop.index(connected);
+  const tips = connected ? [...new Set(fetch.wants.items)] : [];
+  if (!(await workshop.holds(tips))) {
+    throw new CacheError('bad-pack', 'the pack from the origin lacks what was asked for', { status: 502 });
+  }
+  if (topUp && !(await workshop.hasChildrenOf(topUp.mustExtend))) return 'history-changed';
+  const header: PartHeader = { version: FORMAT_VERSION, ...files, topUp: topUp !== undefined, tips, shallows };
+  return sizeOf(header) > cache.limits.maxObjectBytes ? 'too-large' : header;
+}
+
+function sizeOf(header: PartHeader): number {
+  return encodeHeader(header).length + header.pack.sizeBytes + header.index.sizeBytes;
+}
+
+/** A fetch that cannot have a part is stored too, as a 422, so that the next caller does not pay to find that out. */
+export function partPlan(order: Order, indexer: Indexer, { topUp, built }: PartOptions): CachePlan {
+  const { plan, remote, fetch } = order;
+  const terms = topUp ? [topUp.limitBytes, ...topUp.mustExtend].join(' ') : '';
+  const address = { ...plan.address, key: ['ready-pack', String(FORMAT_VERSION), terms, ...plan.address.key] };
+
+  async function open(signal: AbortSignal): Promise<Reply> {
+    const workshop = await indexer.open(fetch.objectFormat, signal);
+    try {
+      const made = await makePart(order, workshop, topUp, signal);
+      if (typeof made === 'string') {
+        workshop.close();
+        return unsuitable(made);
+      }
+      await built?.(address, made);
+      return {
+        status: 200,
+        headers: { ...storedHeaders(READY_PACK_TYPE), 'content-length': String(sizeOf(made)) },
+        body: bodyStream(workshop.contents(encodeHeader(made)), () => workshop.close()),
+      };
+    } catch (error) {
+      workshop.close();
+      throw error;
+    }
+  }
+
+  return {
+    kind: 'cache',
+    address,
+    subject: remote.subject,
+    access: remote.access,
+    source: {
+      kind: 'source',
+      checksAccess: false,
+      recordable: false,
+      open: ({ signal }) => open(signal),
+      admit: ({ status, headers }) => ({ status, headers, sizeBytes: contentLength(headers) }),
+      // A pack that raced with a new tag is not stored, and neither is what was made of it.
+      confirm: plan.source.kind === 'source' ? plan.source.confirm : undefined,
+    },
+  };
+}
+
+/** Serves an entry if it is held or on its way, and otherwise answers 404. */
+export function heldPlan({ remote }: Order, address: EntryAddress): CachePlan {
+  const source = replyPlan('not-held', textReply(404, 'not held'));
+  return { kind: 'cache', address, subject: remote.subject, access: remote.access, source };
+}

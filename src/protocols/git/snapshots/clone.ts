@@ -1,0 +1,152 @@
+/**
+ * Makes an ordinary clone from a mirror. Its `.git` is written here and not by `git clone`, so it has no reflog, hook or
+ * path of this machine, and its pack holds only what branches and tags reach.
+ */
+import { createHash } from 'node:crypto';
+import { createWriteStream } from 'node:fs';
+import { mkdir, stat, utimes, writeFile } from 'node:fs/promises';
+import { join } from 'node:path';
+import { pipeline } from 'node:stream/promises';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { CacheError } from '../../../base/errors.ts';
+import { formatBytes, KIB, SECOND_MS } from '../../../base/units.ts';
+import { type Layout, leadingMembers } from '../../../git/snapshot-format.ts';
+import { trackingConfig } from '../../../git/tracking-config.ts';
+import type { GitRunner } from '../git-runner.ts';
+import type { MirrorLease } from '../mirror/lease.ts';
+import { PACKED_REFS, type Ref, readRefs } from '../mirror/packed-refs.ts';
+import { archiveOf } from './archive.ts';
+import { leadingFrame } from './leading-frame.ts';
+import { filesOf, tooLargeForSnapshot } from './tree.ts';
+
+export interface CloneOrder {
+  readonly git: GitRunner;
+  readonly lease: MirrorLease;
+  /** What the clone's `origin` is. */
+  readonly originUrl: string;
+  /** The most that the checked-out files may take. */
+  readonly limitBytes: number;
+  readonly signal: AbortSignal;
+}
+
+/** Everything of a mirror that a clone shows. */
+export interface CloneState {
+  readonly commit: string;
+  /** Without `refs/heads/`. */
+  readonly branch: string;
+  readonly digest: string;
+}
+
+const BRANCHES = 'refs/heads/';
+/** The leading members are kept apart, so that tar does not add them again. */
+const [LEADING, REST] = ['snapshot-leading', 'snapshot'];
+const BLOCK_BYTES = 4 * KIB;
+const FOLDERS = ['objects/pack', 'objects/info', 'refs/heads', 'refs/tags', 'refs/remotes/origin', 'info', 'hooks'];
+
+/** Names have one character for each byte. */
+async function* clonedRefs(lease: MirrorLease): AsyncGenerator<Ref> {
+  for await (const ref of readRefs(join(lease.directory, PACKED_REFS), 'latin1')) {
+    if (/^refs\/(heads|tags)\//.test(ref.name)) yield ref;
+  }
+}
+
+export async function stateOf(lease: MirrorLease): Promise<CloneState> {
+  const { id: commit, target } = lease.head;
+  if (!commit || !target?.startsWith(BRANCHES)) {
+    throw new CacheError('no-branch', 'the repository gets no snapshot, since its HEAD is no branch with a commit', {
+      status: 404,
+    });
+  }
+  const hash = createHash('sha256').update(`${commit} ${target}\n`);
+  for await (const { id, name } of clonedRefs(lease)) hash.update(`${id} ${name}\n`);
+  return { commit, branch: target.slice(BRANCHES.length), digest: hash.digest('hex') };
+}
+
+function configOf({ lease, originUrl }: CloneOrder, branch: string): string {
+  const sha1 = lease.objectFormat === 'sha1';
+  return [
+    `[core]\n\trepositoryformatversion = ${sha1 ? 0 : 1}\n\tfilemode = true\n\tbare = false\n\tlogallrefupdates = true`,
+    // Unpacking keeps only a file's size and time, and with these two git asks no more of an unchanged file.
+    '\tcheckstat = minimal\n\ttrustctime = false',
+    ...(sha1 ? [] : [`[extensions]\n\tobjectformat = ${lease.objectFormat}`]),
+    trackingConfig(originUrl, branch),
+  ].join('\n');
+}
+
+async function checkSize({ git, lease, limitBytes, signal }: CloneOrder, commit: string): Promise<void> {
+  let totalBytes = 0;
+  for await (const files of filesOf(git, commit, { cwd: lease.directory, env: { GIT_DIR: '.' }, signal })) {
+    for (const { sizeBytes } of files) totalBytes += Math.max(sizeBytes, BLOCK_BYTES);
+    if (totalBytes > limitBytes) throw tooLargeForSnapshot(`its files take over ${formatBytes(limitBytes)}`);
+  }
+}
+
+async function checkOut(order: CloneOrder, { commit, branch }: CloneState): Promise<void> {
+  const { git, lease, signal } = order;
+  const cwd = join(lease.directory, REST);
+  for (const folder of FOLDERS) await mkdir(join(cwd, '.git', folder), { recursive: true });
+  await writeFile(join(cwd, '.git/config'), configOf(order, branch));
+  await writeFile(join(cwd, '.git/HEAD'), `ref: ${BRANCHES}${branch}\n`);
+  await writeFile(join(cwd, '.git/refs/remotes/origin/HEAD'), `ref: refs/remotes/origin/${branch}\n`);
+  await git.run(['read-tree', '-u', '--reset', commit], {
+    cwd,
+    signal,
+    env: { GIT_OBJECT_DIRECTORY: join(lease.directory, 'objects') },
+    // A client may unpack this on a file system that takes other spellings for `.git`.
+    config: { 'core.protectHFS': 'true', 'core.protectNTFS': 'true' },
+  });
+}
+
+async function writePack({ git, lease, signal }: CloneOrder, { commit, branch }: CloneState): Promise<Layout> {
+  const root = join(lease.directory, LEADING);
+  const folder = join(root, 'objects/pack');
+  await mkdir(folder, { recursive: true });
+  async function* tips(): AsyncGenerator<Buffer> {
+    yield Buffer.from(`${commit}\n`);
+    for await (const { id } of clonedRefs(lease)) yield Buffer.from(`${id}\n`);
+  }
+  async function* refLines(): AsyncGenerator<Buffer> {
+    yield Buffer.from(`# pack-refs with: peeled fully-peeled \n${commit} ${BRANCHES}${branch}\n`);
+    for await (const { id, name, peeled } of clonedRefs(lease)) {
+      const line = `${id} ${name.replace(/^refs\/heads\//, 'refs/remotes/origin/')}\n`;
+      if (name !== `${BRANCHES}HEAD`) yield Buffer.from(peeled ? `${line}^${peeled}\n` : line, 'latin1');
+    }
+  }
+  const args = ['pack-objects', '-q', '--revs', '--delta-base-offset', join(folder, 'pack')];
+  const packId = (await git.run(args, { cwd: lease.directory, env: { GIT_DIR: '.' }, input: tips(), signal })).trim();
+  const members = leadingMembers(packId);
+  const refsHash = createHash('sha256');
+  async function* hashed(lines: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
+    for await (const line of lines) {
+      refsHash.update(line);
+      yield line;
+    }
+  }
+  await pipeline(hashed(refLines()), createWriteStream(join(root, members[2])));
+  const sizes = await Promise.all(members.map(async (member) => (await stat(join(root, member))).size));
+  return { packId, sizes, refsSha256: refsHash.digest('hex') };
+}
+
+/** Git reads again every file that is as new as the index, and tar keeps whole seconds. */
+async function outdateFiles(index: string): Promise<void> {
+  const nextSecond = Math.floor((await stat(index)).mtimeMs / SECOND_MS) + 1;
+  await sleep(Math.min(SECOND_MS, Math.max(0, nextSecond * SECOND_MS - Date.now())));
+  await utimes(index, nextSecond, nextSecond);
+}
+
+/** Everything is made inside the lease's directory, so read the archive before the lease is released. */
+export async function archiveClone(
+  order: CloneOrder,
+  state: CloneState,
+): Promise<{ layout: Layout; archive: AsyncIterable<Buffer> }> {
+  const { lease, signal } = order;
+  await checkSize(order, state.commit);
+  await checkOut(order, state);
+  const layout = await writePack(order, state);
+  await outdateFiles(join(lease.directory, REST, '.git/index'));
+  async function* frames(): AsyncGenerator<Buffer> {
+    yield* leadingFrame(join(lease.directory, LEADING), layout, signal);
+    yield* archiveOf(join(lease.directory, REST), ['.'], signal);
+  }
+  return { layout, archive: frames() };
+}

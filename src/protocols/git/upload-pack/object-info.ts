@@ -1,0 +1,81 @@
+/** Answers v2's `object-info` from a mirror, since few origins offer it. */
+import { withDeadline } from '../../../base/async.ts';
+import { CacheError } from '../../../base/errors.ts';
+import type { Plan } from '../../../engine/plan.ts';
+import type { RequestBody } from '../../../engine/request.ts';
+import { FLUSH, lineOf, PktLineDecoder, pktLine } from '../../../git/pkt-line.ts';
+import { RESULT_TYPE } from '../../../git/smart-http.ts';
+import type { Mirror } from '../mirror/mirror.ts';
+import { type Remote, storedHeaders } from '../remote.ts';
+import { patienceMs } from './from-mirror.ts';
+import { decodedBody } from './request-body.ts';
+
+const MAX_IDS = 100_000;
+const CAPABILITY = /^(command=object-info|(agent|session-id)=.*)$/;
+
+interface Question {
+  readonly withSize: boolean;
+  readonly ids: readonly string[];
+}
+
+/** `undefined` for a request with anything else in it. */
+async function readQuestion(remote: Remote, body: RequestBody, format: string): Promise<Question | undefined> {
+  const oid = format === 'sha1' ? /^oid [0-9a-f]{40}$/ : /^oid [0-9a-f]{64}$/;
+  const decoder = new PktLineDecoder();
+  const ids: string[] = [];
+  let withSize = false;
+  let section: 'data' | 'delimiter' | 'flush' | 'response-end' = 'data';
+  for await (const chunk of decodedBody(body, remote.request.headers)) {
+    for (const { kind, payload } of decoder.decode(chunk)) {
+      const line = lineOf(payload);
+      if (section === 'flush' || kind === 'response-end') return undefined;
+      if (kind !== 'data') section = kind;
+      else if (section === 'data' && (CAPABILITY.test(line) || line === `object-format=${format}`)) continue;
+      else if (section === 'delimiter' && line === 'size') withSize = true;
+      else if (section === 'delimiter' && oid.test(line)) ids.push(line.slice('oid '.length));
+      else return undefined;
+    }
+    if (ids.length > MAX_IDS) {
+      throw new CacheError('too-many-objects', `object-info takes ${MAX_IDS} ids at most`, { status: 413 });
+    }
+  }
+  return section === 'flush' && decoder.pending.length === 0 ? { withSize, ids } : undefined;
+}
+
+async function sizesOf(remote: Remote, mirror: Mirror, ids: readonly string[]): Promise<(number | undefined)[]> {
+  const hasAll = async (): Promise<boolean> => (await mirror.lookup.missing(ids)).length === 0;
+  await mirror.checkFiles('changed');
+  if (!(await hasAll())) await remote.context.mirrors.refresh(mirror, remote, hasAll);
+  return mirror.lookup.sizes(ids);
+}
+
+/** As git writes it: no line feeds, and no size after an object that is unknown. */
+function answerText({ withSize, ids }: Question, sizes: readonly (number | undefined)[]): string {
+  const lines = ids.map((id, index) => (withSize ? `${id} ${sizes[index] ?? ''}` : id));
+  return [...(withSize && ids.length > 0 ? ['size'] : []), ...lines].map(pktLine).join('') + FLUSH;
+}
+
+/** `toOrigin` runs when there is no mirror, or it cannot answer. */
+export function objectInfoPlan(remote: Remote, body: RequestBody, toOrigin: Plan): Plan {
+  const { mirrors, cache } = remote.context;
+  return {
+    kind: 'consult',
+    async next() {
+      const mirror = mirrors.ready(remote.location);
+      const question = mirror?.record && (await readQuestion(remote, body, mirror.record.objectFormat));
+      if (!mirror || !question) return toOrigin;
+      const refusal = await cache.refusalOf(remote.access);
+      if (refusal) return { kind: 'reply', reply: refusal, outcome: { result: 'pass', reason: 'no-grant' } };
+      const asked = mirror.use(() => sizesOf(remote, mirror, question.ids)).catch(() => undefined);
+      const sizes = await withDeadline(asked, patienceMs(remote), () => undefined);
+      if (!sizes) return toOrigin;
+      mirrors.noteUse(mirror, remote);
+      const reply = {
+        status: 200,
+        headers: storedHeaders(RESULT_TYPE),
+        body: Buffer.from(answerText(question, sizes)),
+      };
+      return { kind: 'reply', reply, outcome: { result: 'hit', reason: 'mirror' } };
+    },
+  };
+}
