@@ -5,10 +5,12 @@ import { it } from 'node:test';
 import { packagedFile } from '../src/base/package.ts';
 
 const COMMON = ['base', 'config', 'telemetry'];
+const CORE = [...COMMON, 'engine', 'origin', 'protocols'];
 
 /** What each folder of src/ may import. `docs/architecture.md` says why. */
 const LAYERS = {
   base: [],
+  git: ['base'],
   config: ['base'],
   telemetry: ['base'],
   tools: ['base'],
@@ -16,26 +18,13 @@ const LAYERS = {
   origin: COMMON,
   policy: [...COMMON, 'tools'],
   engine: [...COMMON, 'store', 'origin'],
-  mirror: [...COMMON, 'origin'],
-  protocols: [...COMMON, 'engine', 'origin', 'mirror'],
-  front: [...COMMON, 'engine', 'origin', 'protocols', 'policy'],
-  extproc: [...COMMON, 'engine', 'origin', 'protocols', 'front'],
-  stream: [...COMMON, 'engine', 'protocols', 'front'],
+  protocols: [...CORE, 'git'],
+  front: [...CORE, 'policy'],
+  extproc: [...CORE, 'front'],
+  stream: [...CORE, 'front'],
   envoy: [...COMMON, 'origin', 'front'],
-  operations: [...COMMON, 'engine', 'store', 'origin', 'mirror', 'protocols', 'front'],
-  service: [
-    ...COMMON,
-    'engine',
-    'store',
-    'origin',
-    'mirror',
-    'protocols',
-    'front',
-    'policy',
-    'extproc',
-    'stream',
-    'operations',
-  ],
+  operations: [...CORE, 'store', 'front'],
+  service: [...CORE, 'store', 'front', 'policy', 'extproc', 'stream', 'operations'],
 };
 
 /** Libraries that only one folder may know. */

@@ -3,7 +3,9 @@ import { type Command, Option } from 'commander';
 import type { Dispatcher } from 'undici';
 import { CacheError, codeOf, messageOf } from '../base/errors.ts';
 import type { HeaderMap } from '../base/http.ts';
+import { quotedStart } from '../base/text.ts';
 import { MINUTE_MS } from '../base/units.ts';
+import { refusedBy } from './refused.ts';
 
 export interface ClientOptions {
   readonly url: string;
@@ -18,7 +20,6 @@ export interface ClientRequest {
 }
 
 const SILENCE_TIMEOUT_MS = 10 * MINUTE_MS;
-const MAX_ERROR_CHARACTERS = 2000;
 
 export function withClientOptions(command: Command): Command {
   return command
@@ -67,17 +68,5 @@ export async function askCache(
 
 /** The error for an answer that a command cannot use, in the cache's own words. */
 export async function unexpectedAnswer(response: Dispatcher.ResponseData): Promise<CacheError> {
-  let text = '';
-  for await (const chunk of response.body) {
-    text += chunk;
-    if (text.length > MAX_ERROR_CHARACTERS) break;
-  }
-  const words = text
-    .slice(0, MAX_ERROR_CHARACTERS)
-    .replace(/^cachew: /, '')
-    .replace(/[^\P{Cc}\n]/gu, '')
-    .trim();
-  return new CacheError('cache-refused', `the cache answered ${response.statusCode}${words && `: ${words}`}`, {
-    status: response.statusCode,
-  });
+  return refusedBy('the cache', response.statusCode, await quotedStart(response.body));
 }

@@ -1,6 +1,7 @@
 /** Git's framing (gitprotocol-common): four hex digits of length, which count themselves, then the payload. */
 import { CacheError } from '../base/errors.ts';
 import { NO_BYTES } from '../base/http.ts';
+import { quotable } from '../base/text.ts';
 
 export interface Packet {
   readonly kind: 'data' | 'flush' | 'delimiter' | 'response-end';
@@ -17,6 +18,13 @@ const SPECIAL_KINDS = ['flush', 'delimiter', 'response-end'] as const;
 
 export function pktLine(text: string): string {
   return (Buffer.byteLength(text) + HEADER_BYTES).toString(16).padStart(4, '0') + text;
+}
+
+/** Each text as a packet of its own, with a line feed. */
+export function pktLines(texts: Iterable<string>): string {
+  let encoded = '';
+  for (const text of texts) encoded += pktLine(`${text}\n`);
+  return encoded;
 }
 
 /** One character for each byte, without the line feed that senders may or may not add. */
@@ -76,4 +84,13 @@ export class PktLineDecoder {
     this.#offset = 0;
     return undefined;
   }
+}
+
+export function badAnswer(problem: string): CacheError {
+  return new CacheError('bad-git-answer', `the server's answer ${problem}`, { status: 502 });
+}
+
+/** The error for an `ERR` line, or for a message on the error band. */
+export function serverError(words: string): CacheError {
+  return new CacheError('git-server-error', `the server says: ${quotable(words)}`, { status: 502 });
 }

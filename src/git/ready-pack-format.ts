@@ -7,7 +7,7 @@
 import { CacheError } from '../base/errors.ts';
 import { sha256Hex } from '../base/hash.ts';
 import { MIB } from '../base/units.ts';
-import type { ObjectFormat } from './smart-http.ts';
+import { HASH_BYTES, isObjectId, type ObjectFormat } from './object-format.ts';
 import type { FetchRequest } from './upload-pack-request.ts';
 
 export const READY_PACK_ENDPOINT = 'cachew-ready-pack';
@@ -15,7 +15,6 @@ export const READY_PACK_TYPE = 'application/x-cachew-ready-pack';
 export const FORMAT_VERSION = 1;
 /** About 150,000 wanted refs. */
 export const MAX_FETCH_BYTES = 8 * MIB;
-export const HASH_BYTES: Readonly<Record<ObjectFormat, number>> = { sha1: 20, sha256: 32 };
 
 const DIGEST_CHARACTERS = 64;
 const LENGTH_CHARACTERS = 8;
@@ -72,9 +71,8 @@ export async function readHeader(
   if (header?.version !== FORMAT_VERSION) throw damaged('is in a format that this version does not know');
 
   // Ids become file names and protocol lines.
-  const idPattern = new RegExp(`^[0-9a-f]{${2 * HASH_BYTES[format]}}$`);
   const areIds = (ids: unknown): boolean =>
-    Array.isArray(ids) && ids.every((id) => typeof id === 'string' && idPattern.test(id));
+    Array.isArray(ids) && ids.every((id) => typeof id === 'string' && isObjectId(id, format));
   const isFile = (file: PartFile | undefined): boolean =>
     !!file && Number.isSafeInteger(file.sizeBytes) && file.sizeBytes > HASH_BYTES[format] && areIds([file.checksum]);
   const { pack, index, tips, shallows } = header;

@@ -1,8 +1,10 @@
-/** Git's smart HTTP protocol (gitprotocol-http), as both the cache and its mirrors speak it. */
-import { isEncoded, mediaType, type ReplyHead } from '../base/http.ts';
+/** Git's smart HTTP protocol (gitprotocol-http), as the cache, its mirrors and its client commands speak it. */
+import { type HeaderMap, isEncoded, mediaType, type ReplyHead } from '../base/http.ts';
 
-export type ObjectFormat = 'sha1' | 'sha256';
+/** Version 1 differs from 0 only in a line of its advertisement. */
+export type ProtocolVersion = 0 | 2;
 
+export const UPLOAD_PACK_ENDPOINT = 'git-upload-pack';
 export const ADVERTISEMENT_ENDPOINT = 'info/refs?service=git-upload-pack';
 export const ADVERTISEMENT_TYPE = 'application/x-git-upload-pack-advertisement';
 export const REQUEST_TYPE = 'application/x-git-upload-pack-request';
@@ -12,4 +14,32 @@ export const RESULT_TYPE = 'application/x-git-upload-pack-result';
 export function declineReason({ status, headers }: ReplyHead, contentType: string): string | undefined {
   if (status !== 200) return 'origin-status';
   return mediaType(headers) === contentType && !isEncoded(headers) ? undefined : 'unknown-answer';
+}
+
+/** One request to a repository's `upload-pack` service. With no body, it asks for the advertisement. */
+export interface ServiceRequest {
+  readonly version: ProtocolVersion;
+  readonly body?: Buffer | undefined;
+}
+
+export interface ServiceCall {
+  readonly endpoint: string;
+  readonly method: string;
+  readonly headers: HeaderMap;
+  readonly body: Buffer | undefined;
+  readonly answerType: string;
+}
+
+export function serviceCall({ version, body }: ServiceRequest): ServiceCall {
+  const headers: HeaderMap = version === 2 ? { 'git-protocol': 'version=2' } : {};
+  if (!body) return { endpoint: ADVERTISEMENT_ENDPOINT, method: 'GET', headers, body, answerType: ADVERTISEMENT_TYPE };
+  Object.assign(headers, { 'content-type': REQUEST_TYPE, accept: RESULT_TYPE });
+  return { endpoint: UPLOAD_PACK_ENDPOINT, method: 'POST', headers, body, answerType: RESULT_TYPE };
+}
+
+/** `undefined` for a `Git-Protocol` header that says more than a known version. */
+export function protocolVersion(headers: HeaderMap): ProtocolVersion | undefined {
+  const stated = headers['git-protocol'] ?? 'version=0';
+  if (stated === 'version=2') return 2;
+  return stated === 'version=0' || stated === 'version=1' ? 0 : undefined;
 }

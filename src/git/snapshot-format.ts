@@ -84,3 +84,8 @@ export function parseLayout(text: string): Layout | undefined {
     /^v1 ([0-9a-f]{40}|[0-9a-f]{64}) ([0-9a-f]{64}) (\d{1,15}) (\d{1,15}) (\d{1,15})$/.exec(text) ?? [];
   return packId && refsSha256 ? { packId, sizes: sizes.map(Number), refsSha256 } : undefined;
 }
+
+/** The objects that the third leading member names. */
+export function tipsIn(packedRefs: Buffer): Set<string> {
+  return new Set(packedRefs.toString('latin1').match(/^[0-9a-f]{40,64}(?= )/gm));
+}

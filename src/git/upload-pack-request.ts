@@ -5,16 +5,15 @@
  * or known not to change the answer, or the whole request passes through uncached.
  */
 
+import type { Sideband } from './fetch-answer.ts';
 import { IdList } from './id-list.ts';
+import { isObjectId, type ObjectFormat, objectFormatOf } from './object-format.ts';
 import { lineOf, type Packet, PktLineDecoder } from './pkt-line.ts';
-import type { ObjectFormat } from './smart-http.ts';
-
-export type Sideband = 'none' | 'pack' | 'all';
+import type { ProtocolVersion } from './smart-http.ts';
 
 export interface FetchRequest {
   readonly kind: 'fetch';
-  /** Version 1 differs from 0 only in its advertisement. */
-  readonly version: 0 | 2;
+  readonly version: ProtocolVersion;
   /** Equal for requests that may have the same answer, tags aside. */
   readonly key: readonly string[];
   readonly objectFormat: ObjectFormat;
@@ -43,7 +42,6 @@ const NAMED_BYPASSES = ['deepen-not', 'want-ref', 'packfile-uris', 'wait-for-don
 const BYPASSED_COMMANDS = ['object-info', 'bundle-uri'];
 /** Beside its lists, a request has a dozen lines or so. Millions of tiny ones would only burn CPU. */
 const MAX_OTHER_LINES = 100;
-const ID_LENGTHS: Readonly<Record<ObjectFormat, number>> = { sha1: 40, sha256: 64 };
 
 class Bypass extends Error {}
 
@@ -57,7 +55,7 @@ function splitOnce(text: string, separator: string): [string, string | undefined
 }
 
 export class UploadPackParser {
-  readonly #version: 0 | 2;
+  readonly #version: ProtocolVersion;
   readonly #decoder = new PktLineDecoder();
   readonly #lists = { want: new IdList(), have: new IdList(), shallow: new IdList(), 'ref-prefix': new IdList() };
   readonly #options = new Map<string, string>();
@@ -68,7 +66,7 @@ export class UploadPackParser {
   #packets = 0;
   #bypass: string | undefined;
 
-  constructor(version: 0 | 2) {
+  constructor(version: ProtocolVersion) {
     this.#version = version;
   }
 
@@ -175,7 +173,7 @@ export class UploadPackParser {
       throw new Bypass('malformed-request');
     } else if (name === 'want' && this.#packets === 1) {
       const [id = '', ...capabilities] = value.split(' ');
-      this.#objectFormat = id.length === ID_LENGTHS.sha256 ? 'sha256' : 'sha1';
+      this.#objectFormat = objectFormatOf(id);
       this.#readFetchArgument(name, id);
       for (const capability of capabilities) this.#readV0Capability(capability);
     } else {
@@ -194,9 +192,7 @@ export class UploadPackParser {
 
   #readFetchArgument(name: string, value: string): void {
     if (name === 'want' || name === 'have' || name === 'shallow') {
-      if (value.length !== ID_LENGTHS[this.#objectFormat ?? 'sha1'] || !/^[0-9a-f]+$/.test(value)) {
-        throw new Bypass('malformed-request');
-      }
+      if (!isObjectId(value, this.#objectFormat ?? 'sha1')) throw new Bypass('malformed-request');
       this.#lists[name].add(value);
       return;
     }

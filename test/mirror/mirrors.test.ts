@@ -5,9 +5,9 @@ import { join } from 'node:path';
 import { after, afterEach, before, describe, it } from 'node:test';
 import fc from 'fast-check';
 import { deferred } from '../../src/base/async.ts';
-import { ListingParser } from '../../src/git/refs.ts';
+import { FLUSH, pktLines } from '../../src/git/pkt-line.ts';
+import { isRefName, packedRefLines, RefParser } from '../../src/git/refs.ts';
 import { GitRunner, MAX_GIT_PROCESSES } from '../../src/protocols/git/git-runner.ts';
-import { isRefName } from '../../src/protocols/git/mirror/packed-refs.ts';
 import { git, tryGit } from '../support/git.ts';
 import { startGitOrigin } from '../support/git-origin.ts';
 import { eventually, scratch } from '../support/scratch.ts';
@@ -256,13 +256,15 @@ describe("the origin's listing", () => {
       'version 2',
     );
     const line = fc.array(word, { maxLength: 4 }).map((words) => `${id} ${words.join('')}`);
-    const property = fc.property(fc.array(line), fc.constantFrom('advertised', 'listed'), (lines, method) => {
-      const parser = new ListingParser();
+    const property = fc.property(fc.array(line), fc.constantFrom(undefined, { objectFormat: 'sha1' }), (lines, v2) => {
       let text = '';
       try {
-        for (const each of lines) text += parser[method](each);
+        text = new RefParser(v2)
+          .push(Buffer.from(pktLines(lines) + FLUSH))
+          .map(packedRefLines)
+          .join('');
       } catch (error) {
-        assert.equal(error.code, 'mirror-bad-answer');
+        assert.equal(error.code, 'bad-git-answer');
       }
       assert.match(text, /^(a{40} refs\/[^\s^\0]+\n(\^a{40}\n)?)*$/);
     });

@@ -114,7 +114,7 @@ it('prints a table', async () => {
 
 it('fails on a pack that is cut, wrong or refused', async () => {
   for (const [edit, words] of [
-    [(before, pack) => [before, pack.subarray(0, 1000)], /ended early/],
+    [(before, pack) => [before, pack.subarray(0, 1000)], /is cut short/],
     [(before, pack) => [before, pack.fill(0, 1000, 1100)], /checksum/],
     [(before) => [before, pktLine('\x03out of \x1b[2Jmemory')], /the server says: out of \ufffd\[2Jmemory/],
   ]) {

@@ -1,5 +1,5 @@
 import { CacheError } from '../../base/errors.ts';
-import { printable } from '../../operations/format.ts';
+import { printable } from '../../base/text.ts';
 import { askCache, type ClientOptions, type ClientRequest, unexpectedAnswer } from '../client.ts';
 
 export interface OutputOptions extends ClientOptions {

@@ -1,4 +1,4 @@
-import { printable } from '../../operations/format.ts';
+import { printable } from '../../base/text.ts';
 import type { PurgeReport } from '../../operations/purge.ts';
 import { askForJson, type OutputOptions, printJson } from './output.ts';
 

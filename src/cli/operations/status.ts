@@ -1,4 +1,4 @@
-import { printable } from '../../operations/format.ts';
+import { printable } from '../../base/text.ts';
 import { hitRate, STATUS_FORMAT, type StatusReport, savedBytes } from '../../operations/status-report.ts';
 import { headlines, problems, summary, type Table, tables } from '../../operations/status-view.ts';
 import { askForJson, columns, type OutputOptions, printJson } from './output.ts';

@@ -1,4 +1,4 @@
-import { printable } from '../format.ts';
+import { printable } from '../../base/text.ts';
 
 /** Markup that is known to be safe. Only `html` makes it from anything that varies. */
 export class Html {

@@ -1,13 +1,12 @@
-import type { ServiceContext } from '../../service/context.ts';
-import type { Protocol } from '../protocol.ts';
+import type { Protocol, ProtocolContext } from '../protocol.ts';
 import { lfsProtocol } from './lfs/lfs.ts';
-import { mirrorsOf } from './mirror/mirrors.ts';
+import { type MirrorsContext, mirrorsOf } from './mirror/mirrors.ts';
 import { readyPackProtocols } from './ready-pack/ready-pack.ts';
 import { snapshotProtocols } from './snapshots/snapshots.ts';
 import { gitProtocol } from './upload-pack/upload-pack.ts';
 
 /** Everything that is served under a repository's URL. Git itself comes last, since it passes on what it does not know. */
-export function gitProtocols(service: ServiceContext): Protocol[] {
+export function gitProtocols(service: ProtocolContext & MirrorsContext): Protocol[] {
   const { git } = service.config;
   const mirrors = mirrorsOf(service);
   if (!git || !mirrors) return [];

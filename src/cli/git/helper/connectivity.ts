@@ -30,7 +30,7 @@ export function gitWillWalk(listRequest: string, gitDir: string): boolean {
 }
 
 /** The repository must have no alternates. It never fails: without it, git is only slower. */
-export async function vouchFor(tips: readonly string[], gitDir: string): Promise<void> {
+export async function skipConnectivityCheck(tips: readonly string[], gitDir: string): Promise<void> {
   if (tips.length === 0) return;
   const store = join(gitDir, STORE);
   const info = join(gitDir, 'objects', 'info');

@@ -7,10 +7,11 @@ import { contentLength, toHeaderMap } from '../../../base/http.ts';
 import { formatBytes } from '../../../base/units.ts';
 import { DELIMITER, FLUSH, pktLine } from '../../../git/pkt-line.ts';
 import { isFirstFetch, READY_PACK_ENDPOINT, READY_PACK_TYPE } from '../../../git/ready-pack-format.ts';
+import { serviceCall } from '../../../git/smart-http.ts';
 import { type FetchRequest, UploadPackParser } from '../../../git/upload-pack-request.ts';
 import type { GitSettings } from '../transport/config.ts';
 import { GitHttp } from '../transport/http.ts';
-import { gitWillWalk, vouchFor } from './connectivity.ts';
+import { gitWillWalk, skipConnectivityCheck } from './connectivity.ts';
 import { installParts } from './install.ts';
 import { tell } from './output.ts';
 
@@ -88,7 +89,7 @@ export class FirstFetch {
           : response;
       const parts = await installParts(body, join(objects, 'pack'), fetch.objectFormat, this.#settings.syncsPacks);
       const base = parts.at(-1);
-      if (gitWillWalk(this.#listRequest, gitDir)) await vouchFor(base?.tips ?? [], gitDir);
+      if (gitWillWalk(this.#listRequest, gitDir)) await skipConnectivityCheck(base?.tips ?? [], gitDir);
       const size = formatBytes(parts.reduce((sum, { pack }) => sum + pack.sizeBytes, 0));
       if (verbosity > 0) tell(`received a ready pack${parts.length > 1 ? ' and a top-up' : ''} (${size})`);
       return emptyAnswer(fetch, base?.shallows ?? null);
@@ -119,11 +120,7 @@ export class FirstFetch {
       // A server that does not know this path may answer 401 to a good login.
       keepHelpersUntold: true,
     });
-    const headers = {
-      'content-type': 'application/x-git-upload-pack-request',
-      accept: 'application/x-git-upload-pack-result',
-      'git-protocol': 'version=2',
-    };
-    return http.request(READY_PACK_ENDPOINT, { method: 'POST', headers, body });
+    const { method, headers } = serviceCall({ version: 2, body });
+    return http.request(READY_PACK_ENDPOINT, { method, headers, body });
   }
 }

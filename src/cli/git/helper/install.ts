@@ -1,11 +1,12 @@
 /** Puts downloaded packs into a repository. Git sees none of them until every byte of all of them is verified. */
-import { createHash, randomUUID } from 'node:crypto';
+import { randomUUID } from 'node:crypto';
 import { mkdirSync, renameSync, rmSync } from 'node:fs';
 import { type FileHandle, open } from 'node:fs/promises';
 import { join } from 'node:path';
 import { MIB } from '../../../base/units.ts';
-import { damaged, HASH_BYTES, type PartFile, type PartHeader, readHeader } from '../../../git/ready-pack-format.ts';
-import type { ObjectFormat } from '../../../git/smart-http.ts';
+import { TrailerChecksum } from '../../../git/checksum.ts';
+import type { ObjectFormat } from '../../../git/object-format.ts';
+import { damaged, type PartFile, type PartHeader, readHeader } from '../../../git/ready-pack-format.ts';
 import { ByteReader } from './byte-reader.ts';
 
 const WRITE_BYTES = MIB;
@@ -81,19 +82,15 @@ async function receiveFile(
   format: ObjectFormat,
   writer: FileWriter,
 ): Promise<void> {
-  const hash = createHash(format);
-  for (let left = expected.sizeBytes - HASH_BYTES[format]; left > 0; ) {
+  const checksum = new TrailerChecksum(format);
+  for (let left = expected.sizeBytes; left > 0; ) {
     const piece = await reader.some(left);
     if (piece.length === 0) throw damaged('was cut short');
     left -= piece.length;
-    hash.update(piece);
+    checksum.update(piece);
     await writer.write(piece);
   }
-  const trailer = await readExactly(reader, HASH_BYTES[format]);
-  if (!hash.digest().equals(trailer) || trailer.toString('hex') !== expected.checksum) {
-    throw damaged('does not match its checksum');
-  }
-  await writer.write(trailer);
+  if (checksum.verified() !== expected.checksum) throw damaged('does not match its checksum');
   await writer.end();
 }
 

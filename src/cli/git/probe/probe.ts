@@ -1,5 +1,6 @@
+import { printable } from '../../../base/text.ts';
 import { formatBytes } from '../../../base/units.ts';
-import { formatCount, formatDuration, printable } from '../../../operations/format.ts';
+import { formatCount, formatDuration } from '../../../operations/format.ts';
 import { columns, type OutputOptions, printJson } from '../../operations/output.ts';
 import { GitHttp } from '../transport/http.ts';
 import { type Discovery, discover } from './discovery.ts';
@@ -71,7 +72,7 @@ export async function probe(target: string, options: ProbeOptions): Promise<void
   const authorization = onCache || options.typedAuthorization ? options.authorization : undefined;
   const http = await GitHttp.to(target, { authorization });
   const startedAt = performance.now();
-  const discovered = await discover(http, Number(options.protocol));
+  const discovered = await discover(http, options.protocol === '2' ? 2 : 0);
   const pack = await fetchPack(http, discovered, options);
   const { origin, pathname } = new URL(target);
   const totalMs = Math.round(performance.now() - startedAt);

@@ -1,6 +1,6 @@
 /** Fills the work tree of a clone that has none yet. Git does it, so git's own guards against a hostile tree hold. */
 import { CacheError } from '../../../base/errors.ts';
-import { isRefName } from '../../../protocols/git/mirror/packed-refs.ts';
+import { isRefName } from '../../../git/refs.ts';
 import type { RestoreOptions } from '../../commands/git-restore.ts';
 import { hasLfs, lfsUrlOf, pointLfsAt } from '../helper/lfs.ts';
 import { GitSettings } from '../transport/config.ts';

@@ -15,8 +15,8 @@ import {
 } from '../../../git/snapshot-format.ts';
 import { takeBody } from '../transport/direct-read.ts';
 import type { GitHttp } from '../transport/http.ts';
+import { refusal } from '../transport/upload-pack.ts';
 import { MAX_REFS_BYTES } from './listing.ts';
-import { refusal } from './source.ts';
 
 /** Takes bytes that start at `offset` of the archive. They are only lent. */
 export type Sink = (chunk: Buffer, offset: number) => void;

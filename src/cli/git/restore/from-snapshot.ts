@@ -8,16 +8,15 @@
 import { appendFileSync, mkdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { CacheError } from '../../../base/errors.ts';
+import { objectFormatOf } from '../../../git/object-format.ts';
+import { BRANCH_PREFIX, PACKED_REFS, packedRefLines, type Ref, SORTED_HEADER } from '../../../git/refs.ts';
 import { trackingConfig } from '../../../git/tracking-config.ts';
-import { PACKED_REFS, type Ref, SORTED_HEADER } from '../../../protocols/git/mirror/packed-refs.ts';
 import { gitOutput } from '../transport/run.ts';
 import { checkOut, fetchObjects } from './checkout.ts';
 import { badSnapshot, type Download } from './download.ts';
 import { gitOptions, type Job, type Route } from './job.ts';
 import type { OriginRefs } from './listing.ts';
-import { Members, objectFormatOf } from './members.ts';
-
-const BRANCHES = 'refs/heads/';
+import { Members } from './members.ts';
 
 /** Waits for all, so that nothing still writes when a failure is cleaned up. The earliest in the list is the cause. */
 async function allOf(work: readonly unknown[]): Promise<void> {
@@ -36,9 +35,7 @@ async function receive(download: Download, members: Members, signal: AbortSignal
 }
 
 function writeRefs(gitDir: string, refs: readonly Ref[]): void {
-  const lines = refs
-    .toSorted((left, right) => (left.name < right.name ? -1 : 1))
-    .map(({ id, name, peeled }) => `${id} ${name}\n${peeled ? `^${peeled}\n` : ''}`);
+  const lines = refs.toSorted((left, right) => (left.name < right.name ? -1 : 1)).map(packedRefLines);
   writeFileSync(join(gitDir, PACKED_REFS), SORTED_HEADER + lines.join(''), 'latin1');
 }
 
@@ -46,7 +43,7 @@ function writeRefs(gitDir: string, refs: readonly Ref[]): void {
 async function catchUp(job: Job, route: Route, tips: ReadonlySet<string>, origin: OriginRefs): Promise<boolean> {
   const gitDir = join(job.cwd, '.git');
   const { id, target } = origin.head;
-  if (!id || !target?.startsWith(BRANCHES)) {
+  if (!id || !target?.startsWith(BRANCH_PREFIX)) {
     throw new CacheError('no-branch', "the origin's HEAD is no branch with a commit");
   }
   const missing = [...new Set([id, ...origin.refs.map((ref) => ref.id)])].filter((each) => !tips.has(each));
@@ -59,13 +56,13 @@ async function catchUp(job: Job, route: Route, tips: ReadonlySet<string>, origin
     await fetchObjects(job, route, missing, '--no-write-fetch-head');
   }
   const remote = (name: string): string => name.replace(/^refs\/heads\//, 'refs/remotes/origin/');
-  const cloned = origin.refs.filter(({ name }) => name !== `${BRANCHES}HEAD`);
+  const cloned = origin.refs.filter(({ name }) => name !== `${BRANCH_PREFIX}HEAD`);
   writeRefs(gitDir, [{ id, name: target }, ...cloned.map((ref) => ({ ...ref, name: remote(ref.name) }))]);
   mkdirSync(join(gitDir, 'refs/remotes/origin'), { recursive: true });
   writeFileSync(join(gitDir, 'refs/remotes/origin/HEAD'), `ref: ${remote(target)}\n`, 'latin1');
   writeFileSync(join(gitDir, 'HEAD'), `ref: ${target}\n`, 'latin1');
   const url = Buffer.from(job.source.remoteUrl).toString('latin1');
-  appendFileSync(join(gitDir, 'config'), trackingConfig(url, target.slice(BRANCHES.length)), 'latin1');
+  appendFileSync(join(gitDir, 'config'), trackingConfig(url, target.slice(BRANCH_PREFIX.length)), 'latin1');
   return missing.length > 0;
 }
 
@@ -77,7 +74,7 @@ export async function cloneFromSnapshot(
   route: () => Route,
 ): Promise<boolean> {
   const { signal, settings } = job;
-  const format = objectFormatOf(download.layout);
+  const format = objectFormatOf(download.layout.packId);
   const members = await Members.create(join(job.cwd, '.git'), download.layout);
   try {
     const options = gitOptions(job);

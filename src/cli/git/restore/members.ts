@@ -3,37 +3,11 @@ import { createHash } from 'node:crypto';
 import { mkdirSync, writeSync } from 'node:fs';
 import { type FileHandle, open } from 'node:fs/promises';
 import { join } from 'node:path';
-import { MIB } from '../../../base/units.ts';
-import type { ObjectFormat } from '../../../git/smart-http.ts';
-import { type Layout, leadingMembers, memberSpans, type Span, unframed } from '../../../git/snapshot-format.ts';
+import { fileChunks } from '../../../base/file-chunks.ts';
+import { verifiedTrailer } from '../../../git/checksum.ts';
+import { HASH_BYTES, objectFormatOf } from '../../../git/object-format.ts';
+import { type Layout, leadingMembers, memberSpans, type Span, tipsIn, unframed } from '../../../git/snapshot-format.ts';
 import { badSnapshot } from './download.ts';
-
-const READ_BYTES = MIB;
-
-export function objectFormatOf({ packId }: Layout): ObjectFormat {
-  return packId.length === 40 ? 'sha1' : 'sha256';
-}
-
-/** The hex of the last `sizeBytes` before `end`. */
-async function hexBefore(file: FileHandle, end: number, sizeBytes: number): Promise<string> {
-  return (await file.read(Buffer.alloc(sizeBytes), 0, sizeBytes, Math.max(0, end - sizeBytes))).buffer.toString('hex');
-}
-
-/** Reads one piece while it hashes the other. */
-async function digestOf(file: FileHandle, end: number, format: ObjectFormat, signal: AbortSignal): Promise<string> {
-  const hash = createHash(format);
-  let [reading, hashing] = [Buffer.allocUnsafe(READ_BYTES), Buffer.allocUnsafe(READ_BYTES)];
-  let hashingBytes = 0;
-  for (let offset = 0; offset < end; offset += hashingBytes) {
-    signal.throwIfAborted();
-    const read = file.read(reading, 0, Math.min(READ_BYTES, end - offset), offset);
-    hash.update(hashing.subarray(0, hashingBytes));
-    hashingBytes = (await read).bytesRead;
-    if (hashingBytes === 0) throw badSnapshot('was cut short');
-    [reading, hashing] = [hashing, reading];
-  }
-  return hash.update(hashing.subarray(0, hashingBytes)).digest('hex');
-}
 
 export class Members {
   readonly #layout: Layout;
@@ -76,21 +50,22 @@ export class Members {
     if (createHash('sha256').update(this.#refs).digest('hex') !== this.#layout.refsSha256) {
       throw badSnapshot('has refs that do not match their checksum');
     }
-    const id = new RegExp(`^[0-9a-f]{${this.#layout.packId.length}}(?= )`, 'gm');
-    return new Set(this.#refs.toString('latin1').match(id));
+    return tipsIn(this.#refs);
   }
 
   /** Checks what is on the disk against git's own checksums: each file's last bytes, and the index's for its pack. */
   async verify(signal: AbortSignal): Promise<void> {
     const { packId, sizes } = this.#layout;
-    const [packBytes = 0, indexBytes = 0] = sizes;
-    const [format, hashBytes] = [objectFormatOf(this.#layout), packId.length / 2];
-    const indexDigest = await digestOf(this.#index, indexBytes - hashBytes, format, signal);
-    if ((await hexBefore(this.#index, indexBytes, 2 * hashBytes)) !== packId + indexDigest) {
+    const format = objectFormatOf(packId);
+    const packIdAt = Math.max(0, (sizes[1] ?? 0) - 2 * HASH_BYTES[format]);
+    const { buffer: indexedPack } = await this.#index.read({
+      buffer: Buffer.alloc(HASH_BYTES[format]),
+      position: packIdAt,
+    });
+    if (!(await verifiedTrailer(fileChunks(this.#index, signal), format)) || indexedPack.toString('hex') !== packId) {
       throw badSnapshot('has an index that does not match its checksum');
     }
-    const packDigest = await digestOf(this.#pack, packBytes - hashBytes, format, signal);
-    if (packDigest !== packId || (await hexBefore(this.#pack, packBytes, hashBytes)) !== packId) {
+    if ((await verifiedTrailer(fileChunks(this.#pack, signal), format)) !== packId) {
       throw badSnapshot('has a pack that does not match its checksum');
     }
   }

@@ -1,5 +1,4 @@
 /** One repository, as the cache and its origin each name it, and the logins for both. */
-import type { IncomingMessage } from 'node:http';
 import { CacheError } from '../../../base/errors.ts';
 import { type ClientOptions, cacheUrl } from '../../client.ts';
 import { basicAuthorization } from '../transport/credentials.ts';
@@ -18,7 +17,6 @@ export interface Source {
 }
 
 const SCP_LIKE = /^(?:[^@/:\s]+@)?([^@/:\s-][^@/:\s]*):\/?([^/:].*)$/;
-const MAX_ERROR_CHARACTERS = 2000;
 
 export function sourceOf(text: string, options: ClientOptions): Source {
   const [, host, path] = text.includes('://') ? [] : (SCP_LIKE.exec(text) ?? []);
@@ -64,24 +62,4 @@ export function configEnvironment(pairs: ConfigPairs): NodeJS.ProcessEnv {
       [`GIT_CONFIG_VALUE_${inherited + index}`, value],
     ]),
   ]);
-}
-
-/** The start of a small answer, with nothing in it that could steer a terminal. */
-export async function textOf(response: IncomingMessage): Promise<string> {
-  let text = '';
-  for await (const chunk of response.setEncoding('utf8')) {
-    text += chunk;
-    if (text.length > MAX_ERROR_CHARACTERS) break;
-  }
-  return text
-    .slice(0, MAX_ERROR_CHARACTERS)
-    .replace(/\p{Cc}+/gu, ' ')
-    .trim();
-}
-
-export async function refusal(response: IncomingMessage): Promise<CacheError> {
-  const plain = response.headers['content-type']?.startsWith('text/plain');
-  const words = plain ? (await textOf(response).catch(() => '')).replace(/^cachew: /, '') : '';
-  response.destroy();
-  return new CacheError('cache-refused', `the cache answered ${response.statusCode}${words && `: ${words}`}`);
 }

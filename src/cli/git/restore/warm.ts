@@ -2,16 +2,18 @@
 
 import { CacheError } from '../../../base/errors.ts';
 import { parseJson } from '../../../base/json.ts';
+import { quotedStart } from '../../../base/text.ts';
 import { formatBytes } from '../../../base/units.ts';
-import { pktLine } from '../../../git/pkt-line.ts';
 import { READY_PACK_ENDPOINT } from '../../../git/ready-pack-format.ts';
-import { commandLines } from '../../../git/refs.ts';
+import { encodeFetch } from '../../../git/requests.ts';
+import { serviceCall } from '../../../git/smart-http.ts';
 import { WARM_ENDPOINT, type WarmAnswer } from '../../../git/snapshot-format.ts';
 import type { ClientOptions } from '../../client.ts';
 import { interruptibly } from '../../interrupt.ts';
 import type { GitHttp } from '../transport/http.ts';
-import { listRefs, v2Post } from './listing.ts';
-import { connect, refusal, sourceOf, textOf } from './source.ts';
+import { refusal } from '../transport/upload-pack.ts';
+import { listRefs } from './listing.ts';
+import { connect, sourceOf } from './source.ts';
 
 function parseAnswer(text: string): WarmAnswer {
   const answer = parseJson(text) as WarmAnswer | undefined;
@@ -22,7 +24,7 @@ function parseAnswer(text: string): WarmAnswer {
 async function warmSnapshot(http: GitHttp, signal: AbortSignal): Promise<string> {
   const response = await http.request(WARM_ENDPOINT, { method: 'POST', signal });
   if (response.statusCode !== 200) throw await refusal(response);
-  const { commit, size, built } = parseAnswer(await textOf(response));
+  const { commit, size, built } = parseAnswer(await quotedStart(response));
   return `Snapshot: ${built ? 'made' : 'already current'} at ${commit} (${formatBytes(size)})`;
 }
 
@@ -30,12 +32,10 @@ async function warmSnapshot(http: GitHttp, signal: AbortSignal): Promise<string>
 async function warmReadyPack(http: GitHttp, signal: AbortSignal): Promise<string> {
   const origin = await listRefs(http, signal);
   if (origin.version !== 2) return 'Ready pack: none, since the origin does not speak protocol v2';
-  const wants = [...new Set(origin.refs.map(({ id }) => `want ${id}`))];
-  const lines = ['thin-pack', 'no-progress', 'ofs-delta', ...wants, 'done'].map((line) => pktLine(`${line}\n`));
-  const response = await http.request(
-    READY_PACK_ENDPOINT,
-    v2Post([...commandLines('fetch', origin), ...lines], signal),
-  );
+  const wants = [...new Set(origin.refs.map(({ id }) => id))];
+  const fetch = encodeFetch({ ...origin, flags: ['thin-pack', 'no-progress', 'ofs-delta'], wants });
+  const { method, headers, body } = serviceCall({ version: 2, body: fetch });
+  const response = await http.request(READY_PACK_ENDPOINT, { method, headers, body, signal });
   if (response.statusCode === 422) return `Ready pack: none, since ${(await refusal(response)).message}`;
   if (response.statusCode !== 200) throw await refusal(response);
   response.destroy();

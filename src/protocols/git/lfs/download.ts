@@ -16,7 +16,7 @@ import {
   offerIn,
   parseBatchAnswer,
 } from './messages.ts';
-import { followLink, linkOf, type ObjectLink, reachability } from './object-link.ts';
+import { type DownloadAction, followLink, linkOf, reachability } from './object-link.ts';
 
 export const DOWNLOAD_ENDPOINT = 'info/lfs/cachew';
 const MAX_KNOWN_LINK_BYTES = 32 * MIB;
@@ -24,7 +24,7 @@ const LINK_OVERHEAD_BYTES = 400;
 
 /** The origin's links behind the tickets that this replica has issued. A repository's requests all reach one replica. */
 export class KnownLinks {
-  readonly #links = new LRUCache<string, ObjectLink>({
+  readonly #links = new LRUCache<string, DownloadAction>({
     maxSize: MAX_KNOWN_LINK_BYTES,
     sizeCalculation: ({ url, headers, offeredTo }) =>
       JSON.stringify([url, headers, offeredTo.request.headers]).length + LINK_OVERHEAD_BYTES,
@@ -33,13 +33,13 @@ export class KnownLinks {
     ttlAutopurge: true,
   });
 
-  remember(link: ObjectLink, ttlMs: number): string {
+  remember(link: DownloadAction, ttlMs: number): string {
     const id = randomBytes(12).toString('base64url');
     this.#links.set(id, link, { ttl: Math.ceil(ttlMs) });
     return id;
   }
 
-  find(id: string): ObjectLink | undefined {
+  find(id: string): DownloadAction | undefined {
     return this.#links.get(id);
   }
 }
@@ -54,7 +54,7 @@ async function askForLink(
   remote: Remote,
   { oid, size }: LfsObject,
   signal: AbortSignal,
-): Promise<ObjectLink | undefined> {
+): Promise<DownloadAction | undefined> {
   const reply = await remote.send(BATCH_ENDPOINT, {
     method: 'POST',
     headers: remote.headersWith({ accept: LFS_TYPE, 'content-type': LFS_TYPE }),
@@ -81,7 +81,7 @@ function failureFor(reply: Reply): Reply {
  * It has no access check: use it only for a caller with a ticket, or with a grant for the repository. Without a `link`,
  * as after a restart, a miss asks the origin for one.
  */
-export function objectPlan(remote: Remote, object: LfsObject, link?: ObjectLink): CachePlan {
+export function objectPlan(remote: Remote, object: LfsObject, link?: DownloadAction): CachePlan {
   const { oid, size } = object;
   const headers = { 'content-type': 'application/octet-stream', 'cache-control': 'private', etag: `"${oid}"` };
   return {

@@ -6,7 +6,7 @@ import type { Remote } from '../remote.ts';
 import type { Offer } from './messages.ts';
 
 /** It may be signed or hold a login, so it is never logged or stored. */
-export interface ObjectLink {
+export interface DownloadAction {
   readonly offeredTo: Remote;
   readonly url: string;
   readonly headers: HeaderMap;
@@ -16,7 +16,7 @@ export interface ObjectLink {
 
 const OWN_HEADERS = /^(host|range|if-.*|content-.*|accept-encoding|expect)$/;
 
-export function linkOf(remote: Remote, { actions: { download }, authenticated }: Offer): ObjectLink {
+export function linkOf(remote: Remote, { actions: { download }, authenticated }: Offer): DownloadAction {
   const href = new URL(download.href);
   const given = Object.entries(download.header ?? {}).map(([name, value]) => [name.toLowerCase(), value]);
   const stated = filterHeaders(endToEndHeaders(Object.fromEntries(given)), (name) => !OWN_HEADERS.test(name));
@@ -36,7 +36,7 @@ function trespasses({ context, location }: Remote, url: string): boolean {
 }
 
 /** Gives a check that looks each host up once. A link that fails it is left for the client to follow. */
-export function reachability(remote: Remote): (link: ObjectLink) => Promise<boolean> {
+export function reachability(remote: Remote): (link: DownloadAction) => Promise<boolean> {
   const publicHosts = new Map<string, Promise<unknown>>();
   return async (link) => {
     const url = new URL(link.url);
@@ -52,7 +52,7 @@ export function reachability(remote: Remote): (link: ObjectLink) => Promise<bool
   };
 }
 
-export async function followLink(link: ObjectLink, signal: AbortSignal): Promise<Reply> {
+export async function followLink(link: DownloadAction, signal: AbortSignal): Promise<Reply> {
   const { offeredTo: remote, url, headers, needsLogin } = link;
   const vouched = remote.location.origin.config !== undefined;
   const how = { followRedirects: true, fill: true, resume: 'digest', vouched } as const;

@@ -2,9 +2,9 @@ import { mkdir, readdir, rename, stat, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { ignoreMissing } from '../../../base/errors.ts';
 import type { BodyStream } from '../../../base/http.ts';
-import type { ObjectFormat } from '../../../git/smart-http.ts';
+import type { ObjectFormat } from '../../../git/object-format.ts';
+import { type Head, PACKED_REFS, SORTED_HEADER } from '../../../git/refs.ts';
 import type { GitOptions, GitProcess, GitRunner } from '../git-runner.ts';
-import { type Head, PACKED_REFS, SORTED_HEADER } from './packed-refs.ts';
 
 export const PACK_FOLDER = join('objects', 'pack');
 export const COMMIT_GRAPH = join('objects', 'info', 'commit-graph');

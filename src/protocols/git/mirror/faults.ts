@@ -1,5 +1,6 @@
 import { CacheError, codeOf } from '../../../base/errors.ts';
 import { isOutage, type ReplyHead } from '../../../base/http.ts';
+import { badAnswer } from '../../../git/pkt-line.ts';
 
 /** Fetching again would only bring the same result. */
 const LASTING_FAULTS = ['mirror-too-large', 'mirror-bad-object', 'shallow-origin', 'no-git'];
@@ -26,10 +27,6 @@ export function shallowOrigin(): CacheError {
   return new CacheError('shallow-origin', 'the repository is shallow at its origin, so it gets no mirror', {
     status: 404,
   });
-}
-
-export function badAnswer(problem: string): CacheError {
-  return new CacheError('mirror-bad-answer', `the origin's answer to the mirror ${problem}`, { status: 502 });
 }
 
 export function unwantedReply({ status }: ReplyHead): CacheError {

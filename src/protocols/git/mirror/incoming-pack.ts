@@ -7,22 +7,23 @@ import { join } from 'node:path';
 import { CacheError } from '../../../base/errors.ts';
 import { formatBytes } from '../../../base/units.ts';
 import type { RepositorySettings } from '../../../config/blocks/git.ts';
-import { FLUSH, lineOf, type Packet, pktLine } from '../../../git/pkt-line.ts';
-import { commandLines, type Listing } from '../../../git/refs.ts';
+import { linesAmong, packBytesOf, readFetchAnswer } from '../../../git/fetch-answer.ts';
+import { badAnswer } from '../../../git/pkt-line.ts';
+import type { ServerTraits } from '../../../git/refs.ts';
+import { encodeFetch, sidebandAmong } from '../../../git/requests.ts';
 import { GitFailure } from '../git-runner.ts';
-import { ask, type OriginLink } from '../transport.ts';
+import { askThrough, type GitTransport } from '../transport.ts';
 import { type BareRepository, PACK_FOLDER } from './bare-repository.ts';
-import { badAnswer, shallowOrigin } from './faults.ts';
+import { shallowOrigin } from './faults.ts';
 
 export const STAGING = 'incoming';
 const QUARANTINE = join(STAGING, 'objects');
 const SKIP_LIST = join(STAGING, 'skip-list');
 const PACK_OPTIONS = ['thin-pack', 'ofs-delta', 'no-progress'];
-const BAND = { data: 1, progress: 2, error: 3 } as const;
 
-export interface PackOrder {
-  readonly link: OriginLink;
-  readonly listing: Listing;
+export interface IncomingPack {
+  readonly transport: GitTransport;
+  readonly server: ServerTraits;
   readonly wants: readonly string[];
   readonly haves: readonly string[];
   readonly settings: RepositorySettings;
@@ -30,35 +31,28 @@ export interface PackOrder {
   readonly roomBytes: number;
 }
 
-function requestLines({ listing, wants, haves }: PackOrder): string[] {
-  const asLines = (texts: string[]): string[] => texts.map((text) => pktLine(`${text}\n`));
-  const wanted = wants.map((id) => `want ${id}`);
-  const ending = asLines([...haves.map((id) => `have ${id}`), 'done']);
-  if (listing.version === 2) {
-    return [...commandLines('fetch', listing), ...asLines([...PACK_OPTIONS, ...wanted]), ...ending, FLUSH];
-  }
-  const offered = (name: string): boolean => listing.capabilities.includes(name);
-  const sideband = ['side-band-64k', 'side-band'].find(offered);
+function flagsFor({ version, capabilities }: ServerTraits): string[] {
+  if (version === 2) return PACK_OPTIONS;
+  const sideband = sidebandAmong(capabilities);
   if (!sideband) throw badAnswer('offers no side-band');
-  wanted[0] = [wanted[0], sideband, ...['multi_ack_detailed', ...PACK_OPTIONS].filter(offered)].join(' ');
-  return [...asLines(wanted), FLUSH, ...ending];
+  return [sideband, ...['multi_ack_detailed', ...PACK_OPTIONS].filter((name) => capabilities.includes(name))];
 }
 
-function packData({ kind, payload }: Packet): Buffer[] {
-  if (kind !== 'data' || payload[0] === BAND.progress) return [];
-  if (payload[0] === BAND.data) return [payload.subarray(1)];
-  const line = lineOf(payload);
-  if (line.startsWith('shallow ')) throw shallowOrigin();
-  if (payload[0] === BAND.error || line.startsWith('ERR ')) throw badAnswer('is an error');
-  return [];
-}
-
-async function* packFrom(order: PackOrder, signal: AbortSignal): AsyncGenerator<Buffer> {
+async function* packFrom(
+  { transport, server, wants, haves, roomBytes }: IncomingPack,
+  signal: AbortSignal,
+): AsyncGenerator<Buffer> {
+  const { version, objectFormat } = server;
+  const body = encodeFetch({ version, objectFormat, flags: flagsFor(server), wants, haves });
   let sizeBytes = 0;
-  for await (const packets of ask(order.link, { version: order.listing.version, lines: requestLines(order), signal })) {
-    const data = Buffer.concat(packets.flatMap(packData));
+  for await (const parts of readFetchAnswer(askThrough(transport, signal)({ version, body }), {
+    version,
+    sideband: 'pack',
+  })) {
+    if (linesAmong(parts).some((line) => line.startsWith('shallow '))) throw shallowOrigin();
+    const data = packBytesOf(parts);
     sizeBytes += data.length;
-    if (sizeBytes > order.roomBytes) throw tooLarge(sizeBytes);
+    if (sizeBytes > roomBytes) throw tooLarge(sizeBytes);
     yield data;
   }
 }
@@ -80,12 +74,12 @@ function badObject({ complaint }: GitFailure): CacheError {
   });
 }
 
-export async function fetchPack(repository: BareRepository, order: PackOrder): Promise<void> {
-  const { fsckObjects, fsckSkipList } = order.settings;
+export async function fetchPack(repository: BareRepository, incoming: IncomingPack): Promise<void> {
+  const { fsckObjects, fsckSkipList } = incoming.settings;
   const packs = repository.path(QUARANTINE, 'pack');
   await rm(packs, { recursive: true, force: true });
   await mkdir(packs, { recursive: true });
-  const skipped = fsckSkipList.filter((id) => id.length === order.wants[0]?.length);
+  const skipped = fsckSkipList.filter((id) => id.length === incoming.wants[0]?.length);
   await writeFile(repository.path(SKIP_LIST), skipped.map((id) => `${id}\n`).join(''));
 
   // Both make git follow every link. The second exits with 1 when some lead to objects that the mirror had already.
@@ -98,7 +92,7 @@ export async function fetchPack(repository: BareRepository, order: PackOrder): P
   try {
     await repository.run(['index-pack', '--stdin', '--fix-thin', '--rev-index', check], {
       env: { GIT_OBJECT_DIRECTORY: QUARANTINE, GIT_ALTERNATE_OBJECT_DIRECTORIES: 'objects' },
-      input: packFrom(order, ended.signal),
+      input: packFrom(incoming, ended.signal),
       alsoSuccess: fsckObjects ? [] : [1],
     });
   } catch (error) {

@@ -1,14 +1,12 @@
-import { createHash } from 'node:crypto';
 import { open } from 'node:fs/promises';
 import { SingleFlight } from '../../../base/async.ts';
 import { codeOf, ignoreMissing } from '../../../base/errors.ts';
-import { MIB } from '../../../base/units.ts';
-import type { ObjectFormat } from '../../../git/smart-http.ts';
+import { fileChunks } from '../../../base/file-chunks.ts';
+import { verifiedTrailer } from '../../../git/checksum.ts';
+import type { ObjectFormat } from '../../../git/object-format.ts';
 import { GitFailure } from '../git-runner.ts';
 import { type BareRepository, COMMIT_GRAPH } from './bare-repository.ts';
 import { corrupt } from './faults.ts';
-
-const READ_BYTES = MIB;
 
 /**
  * Git copies stored objects into a pack that it sends without checking them, and gives that pack a checksum of its own.
@@ -56,17 +54,8 @@ export class Integrity {
       const { ino, size, mtimeMs } = await handle.stat();
       const stamp = `${ino} ${size} ${mtimeMs}`;
       if (stamp === known) return stamp;
-      const hash = createHash(format);
-      const trailer = Buffer.alloc(format === 'sha1' ? 20 : 32);
-      const buffer = Buffer.allocUnsafe(Math.min(size, READ_BYTES));
-      const end = Math.max(0, size - trailer.length);
-      for (let position = 0; position < end; position += buffer.length) {
-        this.#repository.signal.throwIfAborted();
-        const { bytesRead } = await handle.read(buffer, 0, Math.min(buffer.length, end - position), position);
-        hash.update(buffer.subarray(0, bytesRead));
-      }
-      await handle.read(trailer, 0, trailer.length, end);
-      if (!hash.digest().equals(trailer)) throw corrupt(`${file} does not match its checksum`);
+      const trailer = await verifiedTrailer(fileChunks(handle, this.#repository.signal), format);
+      if (!trailer) throw corrupt(`${file} does not match its checksum`);
       return stamp;
     } finally {
       await handle.close();

@@ -4,9 +4,10 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { deferred, withDeadline } from '../../../base/async.ts';
 import { CacheError, codeOf } from '../../../base/errors.ts';
 import { SECOND_MS } from '../../../base/units.ts';
-import type { ObjectFormat } from '../../../git/smart-http.ts';
+import type { ObjectFormat } from '../../../git/object-format.ts';
+import { type Head, PACKED_REFS, type Ref } from '../../../git/refs.ts';
 import type { BareRepository } from './bare-repository.ts';
-import { type Head, PACKED_REFS, type Ref, readRefs } from './packed-refs.ts';
+import { readRefs } from './packed-refs.ts';
 import type { MirrorRecord } from './record.ts';
 
 const MAX_COPY_TRIES = 20;

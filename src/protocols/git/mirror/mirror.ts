@@ -12,7 +12,7 @@ import { sha256Hex } from '../../../base/hash.ts';
 import { HOUR_MS, SECOND_MS } from '../../../base/units.ts';
 import type { RepositorySettings } from '../../../config/blocks/git.ts';
 import { GitFailure, type GitRunner } from '../git-runner.ts';
-import { type MirrorTarget, type OriginLink, urlOf } from '../transport.ts';
+import { type GitTransport, type MirrorTarget, urlOf } from '../transport.ts';
 import { BareRepository, type RepositoryStats } from './bare-repository.ts';
 import { namingMissingFile } from './faults.ts';
 import { Integrity } from './integrity.ts';
@@ -138,23 +138,23 @@ export class Mirror {
    * Resolves once a fetch that began after this call has succeeded, so callers who wait together share one. With
    * `satisfied`, one that was already under way may do.
    */
-  update(link: OriginLink, satisfied?: () => Promise<boolean>): Promise<void> {
+  update(transport: GitTransport, satisfied?: () => Promise<boolean>): Promise<void> {
     const calledAt = ++this.#ticks;
     return this.#inTurn('writer', async () => {
       if (this.#fetchedAt > calledAt || (this.#record && (await satisfied?.()))) return;
       const failure = this.#failure;
       if (failure && failure.endedAt > calledAt) {
         // A refusal says nothing of another caller's credentials.
-        const refusedAnother = failure.error.code === 'mirror-refused' && failure.whose !== whose(link);
+        const refusedAnother = failure.error.code === 'mirror-refused' && failure.whose !== whose(transport);
         if (!refusedAnother) throw failure.error;
       }
       const startedAt = ++this.#ticks;
       try {
-        await (this.#record ? this.#fetch(link) : this.#build(link));
+        await (this.#record ? this.#fetch(transport) : this.#build(transport));
         this.#fetchedAt = startedAt;
       } catch (thrown) {
         const error = namingMissingFile(thrown);
-        this.#failure = { endedAt: ++this.#ticks, whose: whose(link), error: toCacheError(error) };
+        this.#failure = { endedAt: ++this.#ticks, whose: whose(transport), error: toCacheError(error) };
         throw error;
       }
     });
@@ -222,7 +222,7 @@ export class Mirror {
     );
   }
 
-  async #build(link: OriginLink): Promise<void> {
+  async #build(transport: GitTransport): Promise<void> {
     const { signal } = this.#aborter;
     const place = this.#parts.builds.acquire(BUILD_QUEUE_TIMEOUT_MS);
     try {
@@ -230,13 +230,13 @@ export class Mirror {
       const admitted = signal.aborted || (await Promise.race([place, once(signal, 'abort')]));
       signal.throwIfAborted();
       if (!admitted) throw new CacheError('mirror-busy', 'other mirrors are being built; try again', { status: 503 });
-      await this.#fetch(link);
+      await this.#fetch(transport);
     } finally {
       void place.then((release) => release?.());
     }
   }
 
-  async #fetch(link: OriginLink): Promise<void> {
+  async #fetch(transport: GitTransport): Promise<void> {
     const { git, settings, target } = this.#parts;
     const limitBytes = this.#parts.roomBytes();
     const { repository, lookup } = this;
@@ -244,14 +244,14 @@ export class Mirror {
     await git.checkVersion();
     await this.checkFiles('changed');
     const before = this.#record;
-    const { listing, changed } = await sync({ repository, lookup, link, settings, limitBytes, before }).catch(
+    const { listing, changed } = await sync({ repository, lookup, transport, settings, limitBytes, before }).catch(
       async (error) => {
         // A pack may have come in before the failure, and no ref may ever lead to it.
         if (before) await this.#save({ changedAtMs: nowMs });
         throw error;
       },
     );
-    const { objectFormat, head, refs } = listing;
+    const { objectFormat, head, count: refs } = listing;
     this.stats = await repository.stats();
     this.#record ??= {
       ...{ version: 1, origin: target.origin.name, url: urlOf(target), path: target.path, name: target.name },
@@ -284,6 +284,6 @@ export class Mirror {
 }
 
 /** Tells callers apart without keeping their credentials. */
-function whose({ access }: OriginLink): string {
+function whose({ access }: GitTransport): string {
   return sha256Hex(access.credential);
 }

@@ -5,12 +5,12 @@ import { type GitConfig, repositorySettings } from '../../../config/blocks/git.t
 import { type CredentialsContext, operatorCredentials } from '../../../origin/credentials.ts';
 import type { Logger } from '../../../telemetry/log.ts';
 import { GitRunner } from '../git-runner.ts';
-import { type MirrorTarget, type OriginLink, operatorLink, urlOf } from '../transport.ts';
+import { type GitTransport, type MirrorTarget, operatorTransport, urlOf } from '../transport.ts';
 import type { RepositoryStats } from './bare-repository.ts';
 import { Demand } from './demand.ts';
 import type { MirrorLease } from './lease.ts';
 import type { Mirror } from './mirror.ts';
-import { mayMirror, Shelf } from './registry.ts';
+import { MirrorRegistry, mayMirror } from './registry.ts';
 import { isAbandoned, isOverdue, needsPrune, needsRefs, needsRepack, roundIntervalMs } from './upkeep.ts';
 
 /** The parts of the service's context that mirrors use. */
@@ -46,7 +46,7 @@ export class Mirrors {
   readonly git: GitRunner = new GitRunner();
   readonly #context: MirrorsContext;
   readonly #config: GitConfig;
-  readonly #shelf: Shelf;
+  readonly #registry: MirrorRegistry;
   readonly #demand = new Demand();
   readonly #loaded: Promise<void>;
   #timer: NodeJS.Timeout | undefined;
@@ -59,14 +59,17 @@ export class Mirrors {
     this.#config = config;
     const directory = join(context.config.state, 'mirrors');
     const onCorrupt = (mirror: Mirror, error: CacheError): void => this.#onCorrupt(mirror, error);
-    this.#shelf = new Shelf({ directory, config, origins, git: this.git, log, onCorrupt });
-    this.#loaded = this.#shelf
+    this.#registry = new MirrorRegistry({ directory, config, origins, git: this.git, log, onCorrupt });
+    this.#loaded = this.#registry
       .load()
       .catch((error) => log.warn({ error: messageOf(error) }, 'cannot read the mirrors'));
     storage.onPurge(async (name) => {
       await this.#loaded;
       this.#demand.forget(name);
-      await this.#shelf.purge(name, new CacheError('purged', 'this was purged meanwhile; try again', { status: 503 }));
+      await this.#registry.purge(
+        name,
+        new CacheError('purged', 'this was purged meanwhile; try again', { status: 503 }),
+      );
     });
   }
 
@@ -79,7 +82,7 @@ export class Mirrors {
     this.#closedFor = new CacheError('shutting-down', 'the cache is shutting down', { status: 503 });
     clearInterval(this.#timer);
     await this.#loaded;
-    await Promise.all([this.#shelf.close(this.#closedFor), this.git.close()]);
+    await Promise.all([this.#registry.close(this.#closedFor), this.git.close()]);
   }
 
   /** False with `mirror = "never"`, and for an origin that is only observed. */
@@ -89,7 +92,7 @@ export class Mirrors {
 
   /** The mirror, if it is whole and may be served from. It does no I/O. */
   ready(target: MirrorTarget): Mirror | undefined {
-    const mirror = this.#shelf.find(target);
+    const mirror = this.#registry.find(target);
     return mirror?.record && !isOverdue(mirror.record, this.#maxTtlMs) ? mirror : undefined;
   }
 
@@ -100,16 +103,16 @@ export class Mirrors {
   }
 
   /** The origin is making a pack. With the `caller` whom it has just admitted, that may start a build. */
-  notePack(target: MirrorTarget, packKey: string, caller: OriginLink | undefined): void {
+  notePack(target: MirrorTarget, packKey: string, caller: GitTransport | undefined): void {
     if (!this.allows(target)) return;
     this.#demand.notePack(target, packKey);
     if (!caller || !this.wanted(target) || this.#current(target)) return;
-    const waiting = this.#shelf.all.filter(({ record }) => !record).length;
+    const waiting = this.#registry.all.filter(({ record }) => !record).length;
     if (waiting < MAX_WAITING_BUILDS) this.update(target, caller).catch(() => {});
   }
 
   /** A caller with a grant was served. Theirs may be the only credentials that can keep the mirror from going overdue. */
-  noteUse(mirror: Mirror, caller: OriginLink): void {
+  noteUse(mirror: Mirror, caller: GitTransport): void {
     mirror.usedAtMs = Date.now();
     const current = async (): Promise<boolean> => !mirror.record || !needsRefs(mirror.record, this.#maxTtlMs);
     if (!mirror.record || !needsRefs(mirror.record, this.#maxTtlMs) || this.#demand.paused(mirror.target)) return;
@@ -121,22 +124,22 @@ export class Mirrors {
    * share one fetch, so this proves nothing about `caller`: check their grant first. With no caller, it fetches with the
    * operator's credentials, or with none.
    */
-  async update(target: MirrorTarget, caller?: OriginLink): Promise<Mirror> {
+  async update(target: MirrorTarget, caller?: GitTransport): Promise<Mirror> {
     await this.#loaded;
     if (!this.allows(target)) throw new CacheError('no-mirror', 'this repository is not mirrored', { status: 404 });
-    const mirror = this.#current(target) ?? this.#shelf.add(target);
+    const mirror = this.#current(target) ?? this.#registry.add(target);
     await this.refresh(mirror, caller);
     return mirror;
   }
 
   /** Like `update`, for this very mirror. With `satisfied`, a fetch that was already under way may do. */
-  async refresh(mirror: Mirror, caller: OriginLink | undefined, satisfied?: () => Promise<boolean>): Promise<void> {
+  async refresh(mirror: Mirror, caller: GitTransport | undefined, satisfied?: () => Promise<boolean>): Promise<void> {
     const { target } = mirror;
     const first = !mirror.record && mirror.idle;
     try {
       const obstacle = this.#closedFor ?? this.#demand.lastingFault(target);
       if (obstacle) throw obstacle;
-      await mirror.update(caller ?? this.#operatorLink(target), satisfied);
+      await mirror.update(caller ?? this.#operatorTransport(target), satisfied);
     } catch (error) {
       this.#onFailure(mirror, toCacheError(error));
       throw error;
@@ -151,12 +154,12 @@ export class Mirrors {
    * The mirror as a directory that nothing changes. It is first built or brought up to date, as by `update`, unless the
    * origin was asked within `maxAgeMs`.
    */
-  async lease(target: MirrorTarget, options: { caller?: OriginLink; maxAgeMs?: number } = {}): Promise<MirrorLease> {
+  async lease(target: MirrorTarget, options: { caller?: GitTransport; maxAgeMs?: number } = {}): Promise<MirrorLease> {
     await this.#loaded;
     const attempt = async (): Promise<MirrorLease> => {
       const held = this.ready(target);
       const recent = held?.record && options.maxAgeMs && Date.now() - held.record.updatedAtMs < options.maxAgeMs;
-      return this.#shelf.lease(recent ? held : await this.update(target, options.caller));
+      return this.#registry.lease(recent ? held : await this.update(target, options.caller));
     };
     return attempt().catch((error) => (codeOf(error) === 'mirror-corrupt' ? attempt() : Promise.reject(error)));
   }
@@ -164,16 +167,16 @@ export class Mirrors {
   /** For a webhook: fetches into this replica's mirrors of a folded name. Gives how many are now current, and never throws. */
   async warm(name: string): Promise<number> {
     await this.#loaded;
-    const mirrors = this.#shelf.all.filter(({ target }) => target.name === name);
+    const mirrors = this.#registry.all.filter(({ target }) => target.name === name);
     const results = await Promise.allSettled(mirrors.map((mirror) => this.refresh(mirror, undefined)));
     return results.filter(({ status }) => status === 'fulfilled').length;
   }
 
   /** It does no I/O. Sizes are those after the last fetch or repack. */
   status(): MirrorStatus[] {
-    const failed = this.#demand.troubled().filter((target) => !this.#shelf.find(target));
-    return [...this.#shelf.all.map(({ target }) => target), ...failed].map((target) => {
-      const mirror = this.#shelf.find(target);
+    const failed = this.#demand.troubled().filter((target) => !this.#registry.find(target));
+    return [...this.#registry.all.map(({ target }) => target), ...failed].map((target) => {
+      const mirror = this.#registry.find(target);
       const record = mirror?.record;
       return {
         repository: target.name,
@@ -196,23 +199,24 @@ export class Mirrors {
 
   /** The mirror that is whole or being built. */
   #current(target: MirrorTarget): Mirror | undefined {
-    const mirror = this.#shelf.find(target);
-    if (mirror?.record && isOverdue(mirror.record, this.#maxTtlMs)) this.#shelf.discard(mirror, 'overdue');
-    return this.#shelf.find(target);
+    const mirror = this.#registry.find(target);
+    if (mirror?.record && isOverdue(mirror.record, this.#maxTtlMs)) this.#registry.discard(mirror, 'overdue');
+    return this.#registry.find(target);
   }
 
-  #operatorLink(target: MirrorTarget): OriginLink {
+  #operatorTransport(target: MirrorTarget): GitTransport {
     const login = operatorCredentials(this.#context).forWork(target.origin, target.name);
-    return operatorLink(this.#context.client, target, login);
+    return operatorTransport(this.#context.client, target, login);
   }
 
   #trim(keep?: Mirror): void {
-    for (const { target } of this.#shelf.trim(keep)) this.#demand.evicted(target);
+    for (const { target } of this.#registry.trim(keep)) this.#demand.evicted(target);
   }
 
   #onFailure(mirror: Mirror, error: CacheError): void {
     const { target } = mirror;
-    if ((!mirror.record && mirror.idle) || error.code === 'mirror-too-large') this.#shelf.discard(mirror, error.code);
+    if ((!mirror.record && mirror.idle) || error.code === 'mirror-too-large')
+      this.#registry.discard(mirror, error.code);
     if (BLAMELESS_FAULTS.includes(error.code) || !this.#demand.failed(target, error)) return;
     const facts = { repository: target.name, reason: error.code, error: error.message };
     this.#context.log.warn(facts, 'a mirror could not fetch, so the origin answers');
@@ -222,7 +226,7 @@ export class Mirrors {
     const { log, storage } = this.#context;
     const { target } = mirror;
     log.warn({ repository: target.name, error: error.message }, 'a mirror is corrupt');
-    this.#shelf.discard(mirror, error.code);
+    this.#registry.discard(mirror, error.code);
     this.#demand.lost(target);
     // Packs that were made from it may carry the damage.
     storage.ledger.rotateEpoch(target.name).catch((thrown) => log.warn({ error: messageOf(thrown) }, 'no new epoch'));
@@ -230,12 +234,12 @@ export class Mirrors {
 
   /** One mirror at a time, so that upkeep takes one git process at most. */
   async #tend(): Promise<void> {
-    for (const mirror of this.#shelf.all) {
-      if (this.#current(mirror.target) && isAbandoned(mirror)) this.#shelf.discard(mirror, 'unused');
+    for (const mirror of this.#registry.all) {
+      if (this.#current(mirror.target) && isAbandoned(mirror)) this.#registry.discard(mirror, 'unused');
     }
     if (this.#tending) return;
     this.#tending = true;
-    for (const mirror of this.#shelf.all) {
+    for (const mirror of this.#registry.all) {
       await this.#tendOne(mirror).catch((error) => {
         if (BLAMELESS_FAULTS.includes(codeOf(error) ?? '')) return;
         this.#demand.failed(mirror.target, toCacheError(error));
@@ -249,7 +253,7 @@ export class Mirrors {
   async #tendOne(mirror: Mirror): Promise<void> {
     const { target } = mirror;
     const maxTtlMs = this.#maxTtlMs;
-    if (!mirror.record || this.#closedFor || this.#shelf.find(target) !== mirror) return;
+    if (!mirror.record || this.#closedFor || this.#registry.find(target) !== mirror) return;
     if (needsRefs(mirror.record, maxTtlMs) && Date.now() - mirror.askedUnpromptedAtMs > maxTtlMs / 8) {
       mirror.askedUnpromptedAtMs = Date.now();
       await this.refresh(mirror, undefined).catch(() => {});

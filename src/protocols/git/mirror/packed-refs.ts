@@ -4,32 +4,8 @@
  */
 import { createReadStream } from 'node:fs';
 import { codeOf } from '../../../base/errors.ts';
+import type { Ref } from '../../../git/refs.ts';
 import { corrupt } from './faults.ts';
-
-export interface Ref {
-  readonly name: string;
-  readonly id: string;
-  /** What an annotated tag leads to in the end. */
-  readonly peeled?: string | undefined;
-}
-
-export interface Head {
-  /** The branch that HEAD names, unless it is detached or the origin does not say. */
-  readonly target?: string | undefined;
-  /** `undefined` while that branch has no commit. */
-  readonly id?: string | undefined;
-}
-
-export const PACKED_REFS = 'packed-refs';
-export const SORTED_HEADER = '# pack-refs with: peeled fully-peeled sorted \n';
-export const UNSORTED_HEADER = SORTED_HEADER.replace('sorted', '      ');
-
-/** The rules of git-check-ref-format, for a name with one character for each byte. */
-const BAD_NAME = /[^!-~\x80-\xff]|[~^:?*[\\]|\.\.|@\{|\/[/.]|\.lock(\/|$)|[/.]$/;
-
-export function isRefName(name: string): boolean {
-  return name.startsWith('refs/') && !BAD_NAME.test(name);
-}
 
 /** A file's lines, a chunk of them at a time. */
 export async function* linesOf(file: string, encoding: 'latin1' | 'utf8' = 'latin1'): AsyncGenerator<string[]> {

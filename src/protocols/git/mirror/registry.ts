@@ -17,7 +17,7 @@ import { type MirrorRecord, readRecord } from './record.ts';
 const MAX_MIRRORS = 5000;
 const MAX_BUILDS = 2;
 
-export interface ShelfParts {
+export interface RegistryOptions {
   readonly directory: string;
   readonly config: GitConfig;
   readonly origins: Origins;
@@ -38,16 +38,16 @@ function sizeOf(mirrors: readonly Mirror[]): number {
   return mirrors.reduce((sum, { stats }) => sum + stats.sizeBytes, 0);
 }
 
-export class Shelf {
-  readonly #parts: ShelfParts;
+export class MirrorRegistry {
+  readonly #parts: RegistryOptions;
   readonly #limitBytes: number;
   readonly #builds = new Semaphore(MAX_BUILDS);
   readonly #byUrl = new Map<string, Mirror>();
-  /** Off the shelf, and still on disk until their readers finish. */
+  /** Out of the registry, and still on disk until their readers finish. */
   readonly #leaving = new Set<Mirror>();
   readonly #leases = new Map<MirrorLease, string>();
 
-  constructor(parts: ShelfParts) {
+  constructor(parts: RegistryOptions) {
     this.#parts = parts;
     this.#limitBytes = parts.config.mirrorLimitMb * MIB;
   }

@@ -1,14 +1,16 @@
 /** Makes a mirror equal to its origin: the objects first, and then all the refs at once. */
 import { appendFile, mkdir, rename, rm } from 'node:fs/promises';
 import type { RepositorySettings } from '../../../config/blocks/git.ts';
-import type { Listing } from '../../../git/refs.ts';
-import type { OriginLink } from '../transport.ts';
+import { badAnswer } from '../../../git/pkt-line.ts';
+import { isBranchOrTag, PACKED_REFS, type RefParser } from '../../../git/refs.ts';
+import type { GitTransport } from '../transport.ts';
 import type { BareRepository } from './bare-repository.ts';
-import { badAnswer, corrupt } from './faults.ts';
+import { corrupt } from './faults.ts';
 import { fetchPack, STAGING, tooLarge } from './incoming-pack.ts';
 import { saveListing } from './listing.ts';
 import type { ObjectLookup } from './object-lookup.ts';
-import { linesOf, PACKED_REFS, readRefs } from './packed-refs.ts';
+import { linesOf, readRefs } from './packed-refs.ts';
+import type { MirrorRecord } from './record.ts';
 
 /** `git http-backend` takes a request of up to 10 MiB, and a want is 50 or 74 bytes. */
 const MAX_WANTS_PER_PACK = 100_000;
@@ -21,11 +23,11 @@ const IDS_PER_WRITE = 10_000;
 export interface SyncOrder {
   readonly repository: BareRepository;
   readonly lookup: ObjectLookup;
-  readonly link: OriginLink;
+  readonly transport: GitTransport;
   readonly settings: RepositorySettings;
   readonly limitBytes: number;
   /** What the mirror was made from last time, if it exists. */
-  readonly before: Pick<Listing, 'objectFormat' | 'head'> | undefined;
+  readonly before: Pick<MirrorRecord, 'objectFormat' | 'head'> | undefined;
 }
 
 interface Changes {
@@ -52,7 +54,7 @@ async function compareRefs(oldFile: string, newFile: string, idsFile: string): P
         old = await oldRefs.next();
       }
       if (!old.done && old.value.name === name) {
-        if (changes.unmoved.size < MAX_HAVES && /^refs\/(heads|tags)\//.test(name)) changes.unmoved.add(id);
+        if (changes.unmoved.size < MAX_HAVES && isBranchOrTag({ name })) changes.unmoved.add(id);
         old = await oldRefs.next();
         continue;
       }
@@ -90,14 +92,14 @@ async function* missingBatches(lookup: ObjectLookup, idsFile: string): AsyncGene
   if (batch.size > 0) yield [...batch];
 }
 
-export async function sync(order: SyncOrder): Promise<{ listing: Listing; changed: boolean }> {
-  const { repository, lookup, link, settings, before, limitBytes } = order;
+export async function sync(order: SyncOrder): Promise<{ listing: RefParser; changed: boolean }> {
+  const { repository, lookup, transport, settings, before, limitBytes } = order;
   const staging = repository.path(STAGING);
   const [refsFile, idsFile] = [repository.path(STAGING, PACKED_REFS), repository.path(STAGING, 'new-ids')];
   await rm(staging, { recursive: true, force: true });
   await mkdir(staging, { recursive: true });
   try {
-    const listing = await saveListing(link, refsFile, repository.signal);
+    const listing = await saveListing(transport, refsFile, repository.signal);
     const { head, objectFormat } = listing;
     if (!before) await repository.create(objectFormat);
     else if (before.objectFormat !== objectFormat) throw corrupt('the origin now uses another hash function');
@@ -108,7 +110,14 @@ export async function sync(order: SyncOrder): Promise<{ listing: Listing; change
     let justFetched: string[] = [];
     for await (const wants of missingBatches(lookup, idsFile)) {
       const roomBytes = limitBytes - (await repository.stats()).sizeBytes;
-      await fetchPack(repository, { link, listing, wants, haves: [...haves, ...justFetched], settings, roomBytes });
+      await fetchPack(repository, {
+        transport,
+        server: listing,
+        wants,
+        haves: [...haves, ...justFetched],
+        settings,
+        roomBytes,
+      });
       if ((await lookup.missing(wants)).length > 0) throw badAnswer('lacks an object that was asked for');
       const step = Math.ceil(wants.length / MAX_HAVES);
       justFetched = wants.filter((_, index) => index % step === 0 || index === wants.length - 1);

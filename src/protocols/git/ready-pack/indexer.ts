@@ -6,21 +6,21 @@ import { join } from 'node:path';
 import { Semaphore } from '../../../base/async.ts';
 import { CacheError, messageOf } from '../../../base/errors.ts';
 import { MIB, SECOND_MS } from '../../../base/units.ts';
-import { HASH_BYTES, type PartFile, type PartHeader } from '../../../git/ready-pack-format.ts';
-import type { ObjectFormat } from '../../../git/smart-http.ts';
+import { HASH_BYTES, type ObjectFormat } from '../../../git/object-format.ts';
+import type { PartFile, PartHeader } from '../../../git/ready-pack-format.ts';
 import { BareRepository, PACK_FOLDER } from '../mirror/bare-repository.ts';
 import type { GitContext } from '../remote.ts';
 
 /** It bounds the scratch space and index-pack's memory. */
-const MAX_WORKSHOPS = 4;
+const MAX_INDEXINGS = 4;
 /** A client that is turned away indexes the ordinary pack itself, which beats waiting for long. */
-const WORKSHOP_WAIT_MS = 5 * SECOND_MS;
+const INDEXING_WAIT_MS = 5 * SECOND_MS;
 const PACK = join(PACK_FOLDER, 'pack-ready.pack');
 const INDEX = join(PACK_FOLDER, 'pack-ready.idx');
 
 const asLines = (ids: readonly string[]): string => ids.map((id) => `${id}\n`).join('');
 
-export class Workshop {
+export class ScratchRepository {
   readonly #repository: BareRepository;
   readonly #format: ObjectFormat;
   /** Removes the repository. It may be called more than once. */
@@ -87,7 +87,7 @@ export class Workshop {
 export class Indexer {
   readonly #context: GitContext;
   readonly #folder: string;
-  readonly #places = new Semaphore(MAX_WORKSHOPS);
+  readonly #places = new Semaphore(MAX_INDEXINGS);
 
   constructor(context: GitContext) {
     this.#context = context;
@@ -99,11 +99,11 @@ export class Indexer {
     return rm(this.#folder, { recursive: true, force: true });
   }
 
-  async open(format: ObjectFormat, signal: AbortSignal): Promise<Workshop> {
+  async open(format: ObjectFormat, signal: AbortSignal): Promise<ScratchRepository> {
     const { mirrors, log } = this.#context;
     await mirrors.git.checkVersion();
-    const release = await this.#places.acquire(WORKSHOP_WAIT_MS);
-    if (!release) throw new CacheError('indexers-busy', `${MAX_WORKSHOPS} packs are being indexed`, { status: 503 });
+    const release = await this.#places.acquire(INDEXING_WAIT_MS);
+    if (!release) throw new CacheError('indexers-busy', `${MAX_INDEXINGS} packs are being indexed`, { status: 503 });
     const repository = new BareRepository(join(this.#folder, randomUUID()), mirrors.git, signal);
     const close = (): void =>
       void rm(repository.directory, { recursive: true, force: true })
@@ -115,6 +115,6 @@ export class Indexer {
       close();
       throw error;
     }
-    return new Workshop(repository, format, close);
+    return new ScratchRepository(repository, format, close);
   }
 }

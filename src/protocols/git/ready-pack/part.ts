@@ -11,7 +11,7 @@ import {
 } from '../../../git/ready-pack-format.ts';
 import { declineReason, RESULT_TYPE } from '../../../git/smart-http.ts';
 import { storedHeaders } from '../remote.ts';
-import type { Indexer, Workshop } from './indexer.ts';
+import type { Indexer, ScratchRepository } from './indexer.ts';
 import type { Order } from './order.ts';
 import { unwrapPack } from './unwrap.ts';
 
@@ -34,7 +34,7 @@ export function unsuitable(reason: string): Reply {
 
 async function makePart(
   { remote, plan, fetch }: Order,
-  workshop: Workshop,
+  scratch: ScratchRepository,
   topUp: TopUpTerms | undefined,
   signal: AbortSignal,
 ): Promise<PartHeader | Unsuitability> {
@@ -47,7 +47,7 @@ async function makePart(
     if (declineReason(reply, RESULT_TYPE)) {
       throw new CacheError('no-pack', `the origin answered ${reply.status}, with no pack`, { status: 502 });
     }
-    unwrapped = await unwrapPack(reply.body, fetch, workshop.packFile, limitBytes);
+    unwrapped = await unwrapPack(reply.body, fetch, scratch.packFile, limitBytes);
   } finally {
     closeBody(reply.body);
   }
@@ -56,12 +56,12 @@ async function makePart(
   if (topUp && shallows) return 'shallow-origin';
 
   const connected = !topUp && !shallows && !isShallowFetch(fetch);
-  const files = await workshop.index(connected);
+  const files = await scratch.index(connected);
   const tips = connected ? [...new Set(fetch.wants.items)] : [];
-  if (!(await workshop.holds(tips))) {
+  if (!(await scratch.holds(tips))) {
     throw new CacheError('bad-pack', 'the pack from the origin lacks what was asked for', { status: 502 });
   }
-  if (topUp && !(await workshop.hasChildrenOf(topUp.mustExtend))) return 'history-changed';
+  if (topUp && !(await scratch.hasChildrenOf(topUp.mustExtend))) return 'history-changed';
   const header: PartHeader = { version: FORMAT_VERSION, ...files, topUp: topUp !== undefined, tips, shallows };
   return sizeOf(header) > cache.limits.maxObjectBytes ? 'too-large' : header;
 }
@@ -77,21 +77,21 @@ export function partPlan(order: Order, indexer: Indexer, { topUp, built }: PartO
   const address = { ...plan.address, key: ['ready-pack', String(FORMAT_VERSION), terms, ...plan.address.key] };
 
   async function open(signal: AbortSignal): Promise<Reply> {
-    const workshop = await indexer.open(fetch.objectFormat, signal);
+    const scratch = await indexer.open(fetch.objectFormat, signal);
     try {
-      const made = await makePart(order, workshop, topUp, signal);
+      const made = await makePart(order, scratch, topUp, signal);
       if (typeof made === 'string') {
-        workshop.close();
+        scratch.close();
         return unsuitable(made);
       }
       await built?.(address, made);
       return {
         status: 200,
         headers: { ...storedHeaders(READY_PACK_TYPE), 'content-length': String(sizeOf(made)) },
-        body: bodyStream(workshop.contents(encodeHeader(made)), () => workshop.close()),
+        body: bodyStream(scratch.contents(encodeHeader(made)), () => scratch.close()),
       };
     } catch (error) {
-      workshop.close();
+      scratch.close();
       throw error;
     }
   }

@@ -7,7 +7,7 @@
 import { bodyStream, chunksOf, closeBody, contentLength, type Reply } from '../../../base/http.ts';
 import { MIB } from '../../../base/units.ts';
 import type { Call, Plan } from '../../../engine/plan.ts';
-import { DELIMITER, FLUSH, pktLine } from '../../../git/pkt-line.ts';
+import { encodeFetch } from '../../../git/requests.ts';
 import type { FetchRequest } from '../../../git/upload-pack-request.ts';
 import type { Base } from './bases.ts';
 import type { Indexer } from './indexer.ts';
@@ -24,14 +24,8 @@ function topUpRequest(
   wants: readonly string[],
   haves: readonly string[],
 ): Buffer {
-  const lines = (texts: readonly string[]): string => texts.map((text) => pktLine(`${text}\n`)).join('');
-  return Buffer.from(
-    lines(['command=fetch', ...(objectFormat === 'sha1' ? [] : [`object-format=${objectFormat}`])]) +
-      DELIMITER +
-      lines(['no-progress', 'ofs-delta', ...(options.has('include-tag') ? ['include-tag'] : [])]) +
-      lines([...wants.map((id) => `want ${id}`), ...haves.map((id) => `have ${id}`), 'done']) +
-      FLUSH,
-  );
+  const flags = ['no-progress', 'ofs-delta', ...(options.has('include-tag') ? ['include-tag'] : [])];
+  return encodeFetch({ version: 2, objectFormat, flags, wants, haves });
 }
 
 function joined(first: Reply, second: Reply): Reply {

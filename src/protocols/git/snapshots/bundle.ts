@@ -2,12 +2,11 @@
 import { CacheError } from '../../../base/errors.ts';
 import { bodyStream, NO_BYTES, type Reply } from '../../../base/http.ts';
 import { type Plan, replyPlan } from '../../../engine/plan.ts';
-import { FLUSH, lineOf, pktLine } from '../../../git/pkt-line.ts';
-import { commandLines, ListingParser } from '../../../git/refs.ts';
+import { objectFormatOf } from '../../../git/object-format.ts';
+import { discoverRefs, type Head, RefParser } from '../../../git/refs.ts';
 import type { Mirror } from '../mirror/mirror.ts';
-import type { Head } from '../mirror/packed-refs.ts';
 import type { Remote } from '../remote.ts';
-import { ask } from '../transport.ts';
+import { askThrough } from '../transport.ts';
 import { addressOf, type Snapshot } from './catalog.ts';
 
 export const BUNDLE_ENDPOINT = 'snapshot.bundle';
@@ -15,13 +14,10 @@ const BUNDLE_HEADERS = { 'content-type': 'application/x-git-bundle', 'cache-cont
 
 /** One small request, where updating the mirror lists every ref. It gives nothing if the origin speaks only v0. */
 async function originHead(remote: Remote, { commit }: Snapshot, signal: AbortSignal): Promise<Head> {
-  const parser = new ListingParser();
-  parser.objectFormat = commit.length === 40 ? 'sha1' : 'sha256';
-  const lines = [...commandLines('ls-refs', parser), pktLine('symrefs\n'), pktLine('ref-prefix HEAD\n'), FLUSH];
+  const objectFormat = objectFormatOf(commit);
+  const parser = new RefParser({ objectFormat });
   try {
-    for await (const packets of ask(remote, { version: 2, lines, signal })) {
-      for (const { kind, payload } of packets) if (kind === 'data') parser.listed(lineOf(payload));
-    }
+    for await (const _ of discoverRefs(askThrough(remote, signal), parser, ['HEAD']));
     return parser.head;
   } catch {
     return {};

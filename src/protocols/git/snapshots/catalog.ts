@@ -15,7 +15,7 @@ import type { Access, CachePlan, EntryAddress, EntryHead } from '../../../engine
 import { COMMIT_HEADER, formatLayout, LAYOUT_HEADER } from '../../../git/snapshot-format.ts';
 import type { MirrorLease } from '../mirror/lease.ts';
 import type { GitContext } from '../remote.ts';
-import { type MirrorTarget, type OriginLink, urlOf } from '../transport.ts';
+import { type GitTransport, type MirrorTarget, urlOf } from '../transport.ts';
 import { archiveClone, type CloneState, stateOf } from './clone.ts';
 
 export interface Snapshot extends CloneState {
@@ -26,7 +26,7 @@ export interface Snapshot extends CloneState {
   readonly checkedAtMs: number;
 }
 
-export type Caller = OriginLink & { readonly access: Access };
+export type Caller = GitTransport & { readonly access: Access };
 
 export const ARCHIVE_TYPE = 'application/zstd';
 const FORMAT_VERSION = '1';
@@ -86,7 +86,7 @@ export class Catalog {
   /** Runs work on the mirror as a directory of its own. `work` must stop when its signal aborts. */
   async withLease<T>(
     target: MirrorTarget,
-    options: { readonly caller?: OriginLink | undefined; readonly maxAgeMs?: number; readonly signal: AbortSignal },
+    options: { readonly caller?: GitTransport | undefined; readonly maxAgeMs?: number; readonly signal: AbortSignal },
     work: (lease: MirrorLease, signal: AbortSignal) => Promise<T>,
   ): Promise<T> {
     const { signal } = options;

@@ -10,11 +10,12 @@ import { pipeline } from 'node:stream/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { CacheError } from '../../../base/errors.ts';
 import { formatBytes, KIB, SECOND_MS } from '../../../base/units.ts';
+import { BRANCH_PREFIX, isBranchOrTag, PACKED_REFS, packedRefLines, type Ref } from '../../../git/refs.ts';
 import { type Layout, leadingMembers } from '../../../git/snapshot-format.ts';
 import { trackingConfig } from '../../../git/tracking-config.ts';
 import type { GitRunner } from '../git-runner.ts';
 import type { MirrorLease } from '../mirror/lease.ts';
-import { PACKED_REFS, type Ref, readRefs } from '../mirror/packed-refs.ts';
+import { readRefs } from '../mirror/packed-refs.ts';
 import { archiveOf } from './archive.ts';
 import { leadingFrame } from './leading-frame.ts';
 import { filesOf, tooLargeForSnapshot } from './tree.ts';
@@ -37,7 +38,6 @@ export interface CloneState {
   readonly digest: string;
 }
 
-const BRANCHES = 'refs/heads/';
 /** The leading members are kept apart, so that tar does not add them again. */
 const [LEADING, REST] = ['snapshot-leading', 'snapshot'];
 const BLOCK_BYTES = 4 * KIB;
@@ -46,20 +46,20 @@ const FOLDERS = ['objects/pack', 'objects/info', 'refs/heads', 'refs/tags', 'ref
 /** Names have one character for each byte. */
 async function* clonedRefs(lease: MirrorLease): AsyncGenerator<Ref> {
   for await (const ref of readRefs(join(lease.directory, PACKED_REFS), 'latin1')) {
-    if (/^refs\/(heads|tags)\//.test(ref.name)) yield ref;
+    if (isBranchOrTag(ref)) yield ref;
   }
 }
 
 export async function stateOf(lease: MirrorLease): Promise<CloneState> {
   const { id: commit, target } = lease.head;
-  if (!commit || !target?.startsWith(BRANCHES)) {
+  if (!commit || !target?.startsWith(BRANCH_PREFIX)) {
     throw new CacheError('no-branch', 'the repository gets no snapshot, since its HEAD is no branch with a commit', {
       status: 404,
     });
   }
   const hash = createHash('sha256').update(`${commit} ${target}\n`);
   for await (const { id, name } of clonedRefs(lease)) hash.update(`${id} ${name}\n`);
-  return { commit, branch: target.slice(BRANCHES.length), digest: hash.digest('hex') };
+  return { commit, branch: target.slice(BRANCH_PREFIX.length), digest: hash.digest('hex') };
 }
 
 function configOf({ lease, originUrl }: CloneOrder, branch: string): string {
@@ -86,7 +86,7 @@ async function checkOut(order: CloneOrder, { commit, branch }: CloneState): Prom
   const cwd = join(lease.directory, REST);
   for (const folder of FOLDERS) await mkdir(join(cwd, '.git', folder), { recursive: true });
   await writeFile(join(cwd, '.git/config'), configOf(order, branch));
-  await writeFile(join(cwd, '.git/HEAD'), `ref: ${BRANCHES}${branch}\n`);
+  await writeFile(join(cwd, '.git/HEAD'), `ref: ${BRANCH_PREFIX}${branch}\n`);
   await writeFile(join(cwd, '.git/refs/remotes/origin/HEAD'), `ref: refs/remotes/origin/${branch}\n`);
   await git.run(['read-tree', '-u', '--reset', commit], {
     cwd,
@@ -106,10 +106,10 @@ async function writePack({ git, lease, signal }: CloneOrder, { commit, branch }:
     for await (const { id } of clonedRefs(lease)) yield Buffer.from(`${id}\n`);
   }
   async function* refLines(): AsyncGenerator<Buffer> {
-    yield Buffer.from(`# pack-refs with: peeled fully-peeled \n${commit} ${BRANCHES}${branch}\n`);
-    for await (const { id, name, peeled } of clonedRefs(lease)) {
-      const line = `${id} ${name.replace(/^refs\/heads\//, 'refs/remotes/origin/')}\n`;
-      if (name !== `${BRANCHES}HEAD`) yield Buffer.from(peeled ? `${line}^${peeled}\n` : line, 'latin1');
+    yield Buffer.from(`# pack-refs with: peeled fully-peeled \n${commit} ${BRANCH_PREFIX}${branch}\n`);
+    for await (const ref of clonedRefs(lease)) {
+      const lines = packedRefLines({ ...ref, name: ref.name.replace(/^refs\/heads\//, 'refs/remotes/origin/') });
+      if (ref.name !== `${BRANCH_PREFIX}HEAD`) yield Buffer.from(lines, 'latin1');
     }
   }
   const args = ['pack-objects', '-q', '--revs', '--delta-base-offset', join(folder, 'pack')];

@@ -6,10 +6,10 @@ import { jsonReply } from '../../../base/http.ts';
 import { parseJson } from '../../../base/json.ts';
 import { MIB } from '../../../base/units.ts';
 import { type Plan, replyPlan } from '../../../engine/plan.ts';
-import type { RequestBody } from '../../../engine/request.ts';
-import { bytesOf } from '../../../engine/request.ts';
+import { bytesOf, type RequestBody } from '../../../engine/request.ts';
+import { PACKED_REFS } from '../../../git/refs.ts';
 import type { Mirror } from '../mirror/mirror.ts';
-import { PACKED_REFS, readRefs } from '../mirror/packed-refs.ts';
+import { readRefs } from '../mirror/packed-refs.ts';
 import type { Remote } from '../remote.ts';
 
 export const ENSURE_REFS_ENDPOINT = 'ensure-refs';

@@ -1,8 +1,8 @@
 /** Plans a `git-upload-pack` POST. */
-import { type HeaderMap, isEncoded } from '../../../base/http.ts';
+import { isEncoded } from '../../../base/http.ts';
 import type { CachePlan, PassPlan, Plan } from '../../../engine/plan.ts';
 import type { RequestBody } from '../../../engine/request.ts';
-import { REQUEST_TYPE, RESULT_TYPE } from '../../../git/smart-http.ts';
+import { protocolVersion, REQUEST_TYPE, RESULT_TYPE } from '../../../git/smart-http.ts';
 import type { FetchRequest } from '../../../git/upload-pack-request.ts';
 import type { Remote } from '../remote.ts';
 import { refsPlan } from './listings.ts';
@@ -10,13 +10,6 @@ import { objectInfoPlan } from './object-info.ts';
 import { packSource, type Tags } from './pack-source.ts';
 import { isGzipped, MAX_REQUEST_BYTES, parseUploadPackBody } from './request-body.ts';
 import { digestTags, tagsQuestion } from './tags.ts';
-
-/** `undefined` for a `Git-Protocol` header that says more than a known version. */
-export function protocolVersion(headers: HeaderMap): 0 | 2 | undefined {
-  const stated = headers['git-protocol'] ?? 'version=0';
-  if (stated === 'version=2') return 2;
-  return stated === 'version=0' || stated === 'version=1' ? 0 : undefined;
-}
 
 /** `undefined` when the headers alone show that the request cannot be cached. */
 export function uploadPackPlan(remote: Remote): Plan | undefined {

@@ -1,13 +1,14 @@
 import { bodyStream, chunksOf, closeBody } from '../../../base/http.ts';
 import type { PassPlan, Plan } from '../../../engine/plan.ts';
 import { type CacheRequest, pathAndQuery } from '../../../engine/request.ts';
+import { protocolVersion } from '../../../git/smart-http.ts';
 import type { FetchRequest } from '../../../git/upload-pack-request.ts';
 import type { GitFetchEvent } from '../../../telemetry/events.ts';
 import type { Protocol } from '../../protocol.ts';
 import { actionOf, relayPlan } from '../../relay.ts';
 import { locateRepository, type RepositoryLocation } from '../location.ts';
 import { type GitContext, Remote } from '../remote.ts';
-import { protocolVersion, uploadPackPlan } from './fetch.ts';
+import { uploadPackPlan } from './fetch.ts';
 import { advertisementQuestion, refsPlan } from './listings.ts';
 
 const SMART = /\/(info\/refs|git-(upload-pack|receive-pack|upload-archive))\/?$/i;
