@@ -185,6 +185,10 @@ export class Engine implements Cache {
     await store.delete(key);
   }
 
+  async deleteUpload(address: EntryAddress): Promise<void> {
+    await this.#parts.store.deleteUpload(await this.#parts.keys.ofUpload(address));
+  }
+
   async keyOf(address: EntryAddress): Promise<EntryKey> {
     return plainKey(await this.#parts.keys.ofEntry(address));
   }

@@ -83,9 +83,10 @@ export class Intake {
     };
   }
 
-  /** False if a purge has come between, or no tier took it. */
+  /** False if no tier took it, or a purge has come between. An upload dates from its end, so it outlives an earlier purge. */
   async commit(): Promise<boolean> {
-    const { store, keys, key } = this.#target;
+    const { store, keys, key, address } = this.#target;
+    if (this.#admission.uploaded) return store.commit(await keys.ofUpload(address), this.record(), this.spool);
     return (await keys.keep(key)) && store.commit(plainKey(key), this.record(), this.spool);
   }
 

@@ -26,6 +26,12 @@ export class Keys {
     return { scope, id, epochs };
   }
 
+  /** The key under which an upload is stored or deleted at this moment. */
+  async ofUpload(address: EntryAddress): Promise<EntryKey> {
+    await this.#ledger.agreeOnEpoch(address.scope);
+    return plainKey(await this.ofEntry(address));
+  }
+
   async ofGrant({ scope, resource, credential }: Access): Promise<string> {
     return keyedHash(this.#secret, ['grant', await this.#ledger.epoch(scope), resource, credential]);
   }

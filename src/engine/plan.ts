@@ -199,6 +199,8 @@ export interface Cache {
   /** Stores a body, or throws and stores nothing. */
   put(address: EntryAddress, admission: Admission, body: Body | AsyncIterable<Buffer>): Promise<EntrySummary>;
   delete(address: EntryAddress): Promise<void>;
+  /** Throws unless it can make sure that no replica serves the body any more. */
+  deleteUpload(address: EntryAddress): Promise<void>;
   keyOf(address: EntryAddress): Promise<EntryKey>;
   /** Ends every `mutable` entry of a scope, on every replica. */
   endFreshness(scope: string): Promise<void>;

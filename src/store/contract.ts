@@ -90,6 +90,11 @@ export interface Ledger {
   epoch(scope: string): Promise<string>;
   /** Makes the epoch last, since an entry now depends on it. False if it is no longer the scope's epoch. */
   keepEpoch(scope: string, epoch: string): Promise<boolean>;
+  /**
+   * Call before an upload or its deletion, which no origin could correct later. It makes the scope's epoch last and makes
+   * sure that it is the one that every replica uses, or throws.
+   */
+  agreeOnEpoch(scope: string): Promise<void>;
   /** Puts every entry and grant under the old epoch out of reach, on every replica. */
   rotateEpoch(scope: string): Promise<void>;
   /** When the grant was made, unless it has been dropped or is past its keeping time. */

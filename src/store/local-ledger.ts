@@ -51,6 +51,10 @@ export class LocalLedger implements Ledger {
     });
   }
 
+  async agreeOnEpoch(scope: string): Promise<void> {
+    await this.keepEpoch(scope, await this.epoch(scope));
+  }
+
   rotateEpoch(scope: string): Promise<void> {
     return this.#locks.run(scope, async () => {
       this.#epochs.delete(scope);

@@ -88,13 +88,14 @@ export class LocalTiers {
     const taken = await Promise.all(
       this.tiers.map(async (tier) => {
         const fits = record.sizeBytes <= tier.maxObjectBytes;
-        const stored = fits && (await guard(this.#events, tier, () => this.#writeTo(tier, key, record, spool)));
-        // An older body must not outlive its replacement in a tier that could not take the new one.
-        if (!stored) await guard(this.#events, tier, () => tier.delete(key));
-        return stored;
+        return fits && (await guard(this.#events, tier, () => this.#writeTo(tier, key, record, spool)));
       }),
     );
-    return taken.includes(true);
+    const kept = taken.includes(true);
+    // An older body must not outlive its replacement in a tier that could not take the new one.
+    const outdated = kept || !record.uploaded ? this.tiers.filter((_, index) => !taken[index]) : [];
+    for (const tier of outdated) await guard(this.#events, tier, () => tier.delete(key));
+    return kept;
   }
 
   /** Copies a small body into the fastest tier. */

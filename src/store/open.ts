@@ -6,10 +6,13 @@ import { MIB, SECOND_MS } from '../base/units.ts';
 import type { Config } from '../config/schema.ts';
 import type { Events } from '../telemetry/events.ts';
 import type { Logger } from '../telemetry/log.ts';
+import type { Versions } from './common/contract.ts';
+import { Journal } from './common/journal.ts';
 import type { Fleet, Ledger } from './contract.ts';
 import { DiskTier } from './disk/disk.ts';
 import { LocalFleet } from './local-fleet.ts';
 import { LocalLedger } from './local-ledger.ts';
+import { journalledVersions } from './local-versions.ts';
 import { MemoryTier } from './memory.ts';
 import { LocalPurger, type PurgeListener, type PurgeResult } from './purge.ts';
 import { openSpoolSpace } from './spool-space.ts';
@@ -58,6 +61,11 @@ async function openShared(config: Config, events: Events) {
   }
 }
 
+async function openLocalVersions(state: string, keepMs: number, events: Events): Promise<Versions> {
+  const onFault = (error: unknown): void => void events.emit('tierFault', 'disk', error);
+  return journalledVersions(await Journal.open(join(state, 'versions', 'v1'), keepMs, onFault));
+}
+
 export async function openStorage(config: Config, events: Events, log: Logger): Promise<Storage> {
   logFaults(events, log);
   const directory = config.disk ? (config.disk.root ?? join(config.state, 'cache')) : config.state;
@@ -91,7 +99,8 @@ export async function openStorage(config: Config, events: Events, log: Logger): 
   const { redis, s3 } = await openShared(config, events);
   if (s3 && !redis) log.warn('cache s3 without cache redis serves one replica: no purge or deletion reaches another');
   const shared = [redis?.tier, s3].filter((tier) => tier !== undefined);
-  const store = new Store({ memory, disk, space, events, shared, versions: redis?.ledger });
+  const versions = redis?.ledger ?? (s3 && (await openLocalVersions(config.state, s3.maxTtlMs, events)));
+  const store = new Store({ memory, disk, space, events, shared, versions });
   const ledger = redis?.ledger ?? new LocalLedger(join(config.state, 'epochs'));
   const fleet = redis?.fleet ?? new LocalFleet(hostname());
   const purger = redis ? await redis.join(store) : new LocalPurger(store, ledger, fleet.replica);

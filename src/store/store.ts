@@ -2,11 +2,12 @@ import { KeyedLock, withDeadline } from '../base/async.ts';
 import { SECOND_MS } from '../base/units.ts';
 import type { Events } from '../telemetry/events.ts';
 import { Changes, type KeyMatcher, nameOf, sameKeyAs, Tasks, type Watch } from './activity.ts';
-import { type SharedTier, SOLE_REPLICA, type Versions } from './common/contract.ts';
+import type { SharedTier, Versions } from './common/contract.ts';
 import { Staging } from './common/staging.ts';
 import { Uploads } from './common/uploads.ts';
 import { type Entry, type EntryKey, type EntryRecord, expiryMs, type Tier, type TierUsage } from './contract.ts';
 import { guard, type LocalParts, LocalTiers, type SpoolUse } from './local-tiers.ts';
+import { SOLE_REPLICA } from './local-versions.ts';
 import type { Spool } from './spool.ts';
 
 export { SMALL_BODY_BYTES } from './common/sealed.ts';
@@ -90,7 +91,7 @@ export class Store {
 
   /**
    * Stores an ended spool, which the caller still has to release. True if some tier took it. It waits for a shared tier
-   * to the end only when no local one took the body.
+   * to the end only when no local one took the body. An upload that no tier takes leaves the older one as it was.
    */
   commit(key: EntryKey, record: EntryRecord, spool: Spool): Promise<boolean> {
     return this.#change(key, async (signal) => {
@@ -98,10 +99,11 @@ export class Store {
       try {
         const kept = await this.#local.write(key, record, spool);
         if (signal.aborted) return false;
-        const uploaded = this.#uploads.put(key, record, spool);
-        const stored = kept || (await uploaded);
+        const uploaded = this.#uploads.put(key, record, spool, kept);
+        if (!kept && !(await uploaded)) return false;
+        if (!kept) await this.#local.each((tier) => tier.delete(key));
         await Promise.all([briefly(uploaded), record.uploaded && this.#announce(key, record)]);
-        return stored;
+        return true;
       } finally {
         this.#committing.delete(record.bodyId);
       }
@@ -113,14 +115,22 @@ export class Store {
     await this.#local.each((tier) => tier.renew(key, record));
   }
 
-  delete(key: EntryKey): Promise<void> {
+  /** For an entry that came from an origin. Other replicas are asked last, or they could copy it from a shared tier again. */
+  async delete(key: EntryKey): Promise<void> {
+    await this.#change(key, () => this.#deleteInTiers(key));
+    await this.#versions.dropCopies(key);
+  }
+
+  deleteUpload(key: EntryKey): Promise<void> {
     return this.#change(key, async () => {
-      await Promise.all([
-        this.#local.each((tier) => tier.delete(key)),
-        briefly(this.#uploads.delete(key)),
-        this.#versions.withdraw(key),
-      ]);
+      await this.#versions.withdraw(key);
+      await this.#deleteInTiers(key);
     });
+  }
+
+  /** For an entry that another replica has deleted. */
+  deleteLocalCopy(key: EntryKey): Promise<void> {
+    return this.#change(key, () => this.#local.each((tier) => tier.delete(key)));
   }
 
   /** Erases a scope, and what its entries name in `purgesAlso`. Gives the number of entries, and throws if a tier fails. */
@@ -195,6 +205,10 @@ export class Store {
     if (await this.#versions.isCurrent(key, entry.record)) return entry;
     entry.close();
     return undefined;
+  }
+
+  async #deleteInTiers(key: EntryKey): Promise<void> {
+    await Promise.all([this.#local.each((tier) => tier.delete(key)), briefly(this.#uploads.delete(key))]);
   }
 
   #announce(key: EntryKey, record: EntryRecord): Promise<void> {

@@ -55,6 +55,15 @@ export const FAULTS = {
     await pause();
     await redis.start();
   },
+  async 'Redis is flushed'({ redis }, _, pause) {
+    await redis.client.flushall();
+    await pause();
+  },
+  async 'Redis fills'({ redis }, _, pause) {
+    await redis.client.config('SET', 'maxmemory', '1');
+    await pause();
+    await redis.client.config('SET', 'maxmemory', '0');
+  },
   /** A limit on file size fails writes as a full disk does, and needs no file system of its own. */
   async 'the disk fills'({ stack }, _, pause) {
     const prlimit = await debianTool('prlimit', 'util-linux');

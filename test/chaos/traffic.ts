@@ -3,6 +3,7 @@
  * client noticed. It throws for the one thing that must never happen: a success that is wrong, stale or leaked.
  */
 import assert from 'node:assert/strict';
+import { randomBytes, randomUUID } from 'node:crypto';
 import { rmSync } from 'node:fs';
 import { batchPost } from '../lfs/support.ts';
 import { git, tryGit } from '../support/git.ts';
@@ -88,5 +89,33 @@ export const TRAFFIC = {
     const file = await succeeded(stack.request(`/hermit/files.test/${name}`, { headers: headersOf(login) }));
     if (file) expect((bytes) => bytes.equals(file.body), file.cacheStatus);
     return file !== undefined;
+  },
+
+  /** One client has an object at a time. A change that failed may have been made or not, so it excuses either body. */
+  async upload({ stack, idleObjects }, name, login, random) {
+    if (name === 'private' && login !== 'alice') return false;
+    const object = idleObjects.shift() ?? { path: `/api/v1/object/${name}/${randomUUID()}`, allowed: [] };
+    const readAtEachHook = async () => {
+      const answers = [];
+      for (const _ of stack.replicas) answers.push(await succeeded(stack.request(object.path)));
+      for (const { body, cacheStatus } of answers.filter(Boolean)) {
+        assert.ok(
+          object.allowed.some((allowed) => allowed.equals(body)),
+          `STALE: an upload (${cacheStatus})`,
+        );
+      }
+      return answers.every(Boolean);
+    };
+    await readAtEachHook();
+    if (random.chance(0.3) && (await succeeded(stack.request(object.path, { method: 'DELETE' })))) {
+      object.allowed = [];
+      await readAtEachHook();
+    }
+    const body = randomBytes(random.pick([2000, 400_000]));
+    const stored = await succeeded(stack.request(object.path, { method: 'PUT', body }));
+    object.allowed = stored ? [body] : [...object.allowed, body];
+    const found = await readAtEachHook();
+    idleObjects.push(object);
+    return stored !== undefined && found;
   },
 };

@@ -32,7 +32,7 @@ export async function startWorld(random) {
   const size = () => random.pick([2000, 200_000, 1_500_000]);
   const truths = { git: {}, oci: {}, download: {} };
   const changes = [];
-  const world = { git, registry, redis, lfs, truths, changes, lfsFiles: {}, sabotage: undefined };
+  const world = { git, registry, redis, lfs, truths, changes, lfsFiles: {}, idleObjects: [], sabotage: undefined };
 
   const files = await startServer(async (request, response) => {
     if (await world.sabotage?.(request, response, { verifiable: false })) return;

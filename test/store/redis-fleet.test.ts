@@ -33,6 +33,7 @@ describe('epochs and grants in Redis', () => {
     const key = keyOf();
     const [epoch, ...others] = await Promise.all([a, b, a, b].map(({ ledger }) => ledger.epoch(key.scope)));
     assert.deepEqual(others, [epoch, epoch, epoch]);
+    await b.ledger.epoch(key.scope);
     await a.ledger.grant('g', 1, HOUR);
     await a.commit(key, randomBytes(100), { uploaded: true });
     const hit = async () => {
@@ -109,12 +110,20 @@ describe('epochs and grants in Redis', () => {
     await eventually(async () => (await a.ledger.epoch('scope')) !== epoch && !(await a.ledger.grantedAtMs('g')));
   });
 
-  it('are checked again when the subscription stays open but brings nothing', async (test) => {
+  it('change before a rotation returns even where the subscription stays open but brings nothing', async (test) => {
     const { a, b, relay } = await pair(test);
     const epoch = await b.ledger.epoch('scope');
     relay.onChunk = (to, sent) => to === 'toClient' && sent.includes('subscribe') && new Promise(() => {});
     await a.ledger.rotateEpoch('scope');
-    await eventually(async () => (await b.ledger.epoch('scope')) !== epoch);
+    assert.notEqual(await b.ledger.epoch('scope'), epoch);
+  });
+
+  it('are made known to every replica that was there before a flush', async (test) => {
+    const { a, b, prefix } = await pair(test);
+    await eventually(async () => (await a.fleet.ask('nothing', {}, HOUR)).silent.length === 2);
+    b.fleet.answer('late', () => sleep(100, 'here'));
+    await redis.client.del(`${prefix}:v1:replicas`);
+    assert.deepEqual((await a.fleet.ask('late', {}, HOUR)).answers, [{ replica: b.fleet.replica, answer: 'here' }]);
   });
 });
 
@@ -148,7 +157,7 @@ describe('an upload that is replaced or deleted', () => {
       assert.ok(first.equals(await eventually(() => b.fetch(key))));
       await a.commit(key, second, uploaded);
       assert.ok(second.equals(await eventually(() => b.fetch(key))));
-      await a.store.delete(key);
+      await a.store.deleteUpload(key);
       assert.deepEqual([await a.holds(key), await b.holds(key)], [false, false]);
     });
   }
@@ -167,16 +176,38 @@ describe('an upload that is replaced or deleted', () => {
     assert.ok(tooLargeToShare.equals(await a.fetch(key)));
   });
 
-  it('is served by the replica that took it while Redis is away, and the older one never again', async (test) => {
-    const { a, b, relay } = await pair(test);
+  it('is taken without Redis by a replica that has no others, and the older one is never served again', async (test) => {
+    const { a, b, relay, caches, using } = await pair(test);
     const key = keyOf();
+    await a.close();
     await b.commit(key, Buffer.from('old'), uploaded);
-    await eventually(() => a.fetch(key));
     relay.cut();
+    await b.ledger.agreeOnEpoch(key.scope);
     await b.commit(key, Buffer.from('new'), uploaded);
     assert.equal(String(await b.fetch(key)), 'new');
     relay.down = false;
-    await eventually(async () => !(await a.holds(key)));
+    const later = await using(openReplica(caches));
+    await eventually(async () => !(await later.holds(key)));
+  });
+
+  it('is refused when Redis goes away half way through, and is then served nowhere', async (test) => {
+    const { b, relay } = await pair(test);
+    const key = keyOf();
+    await b.ledger.agreeOnEpoch(key.scope);
+    relay.cut();
+    await assert.rejects(b.commit(key, Buffer.from('new'), uploaded), { code: 'fleet-unreachable' });
+    assert.equal(await b.holds(key), false);
+  });
+
+  it('stays as it was when no tier takes the new one', async (test) => {
+    const using = cleanUpAfter(test);
+    const settings = `prefix = "${randomUUID()}"\nmax-object-mb = 1`;
+    const replica = await using(openReplica(`cache disk { limit-mb = 1 }\n${redis.hcl(settings)}`));
+    const key = keyOf();
+    await replica.commit(key, Buffer.from('old'), uploaded);
+    assert.equal(await replica.commit(key, randomBytes(2 * MB), uploaded), false);
+    assert.equal(String(await replica.fetch(key)), 'old');
+    assert.equal((await redis.client.keys(`*:entry:*${key.id}`)).length, 1);
   });
 
   it('is not brought back by a copy that was under way', async (test) => {
@@ -189,6 +220,15 @@ describe('an upload that is replaced or deleted', () => {
     opened.close();
     assert.deepEqual(filesHolding(b.state, body.subarray(0, 32)), []);
   });
+});
+
+it("an origin's entry that one replica deletes is gone from the others' own tiers", async (test) => {
+  const { a, b } = await pair(test);
+  const key = keyOf();
+  await a.commit(key, Buffer.from('withdrawn'));
+  await eventually(() => b.fetch(key));
+  await a.store.delete(key);
+  assert.equal(await b.holds(key), false);
 });
 
 describe('a purge', () => {

@@ -129,6 +129,26 @@ describe('S3', () => {
     assert.ok(body.equals(await bodyIn(tier, pinned)));
   });
 
+  it('with no Redis, never brings back an upload that was replaced or deleted while it was away', async (test) => {
+    const using = cleanUpAfter(test);
+    const relay = await using(startRelay(s3.port));
+    const caches = `cache memory {}\n${s3.hcl('', `http://127.0.0.1:${relay.port}`)}`;
+    const [replaced, deleted, spared] = [keyOf(), keyOf(), keyOf()];
+    const writer = await openReplica(s3.hcl());
+    for (const key of [replaced, deleted, spared]) await writer.commit(key, Buffer.from('old'), { uploaded: true });
+    await writer.close();
+    relay.cut();
+    const cutOff = await openReplica(caches);
+    assert.equal(await cutOff.commit(replaced, Buffer.from('new'), { uploaded: true }), true);
+    await cutOff.store.deleteUpload(deleted);
+    await cutOff.close();
+    relay.down = false;
+    const restarted = await using(openReplica(caches, cutOff.state));
+    await eventually(() => restarted.holds(spared));
+    assert.deepEqual([await restarted.holds(replaced), await restarted.holds(deleted)], [false, false]);
+    assert.equal(await (await using(openReplica(caches))).holds(deleted), true, 'S3 did take the deletion');
+  });
+
   it('finishes an upload before it closes', async (test) => {
     const [key, caches] = [keyOf(), LOCAL + s3.hcl()];
     const writer = await openReplica(caches);

@@ -87,7 +87,7 @@ export async function startRedis({ password, tls, lines = [], sentinel }: RedisO
       let ended = false;
       monitor.on('monitor', (_time, args: string[], source: string) => {
         ended ||= args[0] === 'echo';
-        const routine = args[0] === 'xrange' || args.includes('{"kind":"beat"}');
+        const routine = args[0] === 'xrange' || args.some((arg) => arg.startsWith('{"kind":"beat"'));
         if (!ended && !routine && source !== 'lua') commands.push(`${args[0]} ${args[args[0] === 'eval' ? 3 : 1]}`);
       });
       try {

@@ -49,7 +49,7 @@ function deletePlan({ cache }: ObjectsContext, address: EntryAddress): Plan {
     async next() {
       const held = await cache.peek(address);
       // Even with nothing to see, since a tier that is out may still hold it.
-      await cache.delete(address);
+      await cache.deleteUpload(address);
       return held ? replyPlan('deleted', textReply(200, 'deleted')) : missing();
     },
   };

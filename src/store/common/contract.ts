@@ -11,15 +11,9 @@ export interface Versions {
   /** False while this replica could miss a purge, and so must write nothing where others would find it. */
   readonly inTouch: boolean;
   isCurrent(key: EntryKey, record: EntryRecord): Promise<boolean>;
-  /** Like `withdraw`, it returns once the other replicas have heard, or have had their time to. */
+  /** Like `withdraw`, it returns once no replica would serve another body, and throws if it cannot make sure of that. */
   announce(key: EntryKey, record: EntryRecord, keepMs: number): Promise<void>;
   withdraw(key: EntryKey): Promise<void>;
+  /** Asks the other replicas to delete their own copies of an entry that has no version. Never throws. */
+  dropCopies(key: EntryKey): Promise<void>;
 }
-
-/** With one replica, a commit or a deletion reaches every copy by itself. */
-export const SOLE_REPLICA: Versions = {
-  inTouch: true,
-  isCurrent: async () => true,
-  announce: async () => {},
-  withdraw: async () => {},
-};

@@ -33,14 +33,15 @@ export class Uploads {
   }
 
   /** Writes to the first tier that the body fits, and is true if it took it. The spool may be released at once. */
-  async put(key: EntryKey, record: EntryRecord, spool: Spool): Promise<boolean> {
+  async put(key: EntryKey, record: EntryRecord, spool: Spool, keptLocally: boolean): Promise<boolean> {
     if (this.#tiers.length === 0) return false;
     void this.#tasks.stop(sameKeyAs(key));
     const target = this.#tierFor(record);
     const body = spool.follow();
     const stored = await this.#enqueue(key, async (signal) => {
       const taken = target && (await this.#send(target, key, record, body, signal));
-      for (const tier of signal.aborted ? [] : this.#mayHoldOlder(record, target)) {
+      const replaces = !signal.aborted && (taken || keptLocally || !record.uploaded);
+      for (const tier of replaces ? this.#mayHoldOlder(record, target) : []) {
         if (!(tier === target && taken)) await guard(this.#events, tier, () => tier.delete(key));
       }
       return taken;

@@ -1,16 +1,18 @@
 /**
  * Small values that live in Redis and are copied into each replica's memory. Every change is published, so a copy is
- * trusted for as long as the subscription that it was read under is unbroken. After a gap it is read again, and only
- * when Redis cannot answer is it used unchecked.
+ * trusted while the subscription that it was read under is unbroken and the replica holds its lease. Otherwise it is read
+ * again, and only when Redis cannot answer is it used unchecked.
  *
  * A change that Redis did not take is made good later by deleting the key. A missing fact costs a miss, whereas a late
  * write could undo a newer one.
  */
 import { LRUCache } from 'lru-cache';
 import { CacheError } from '../../base/errors.ts';
-import { HOUR_MS, SECOND_MS } from '../../base/units.ts';
+import { HOUR_MS } from '../../base/units.ts';
+import { DELETE, DELETE_VALUE, READ, REPLACED, WRITE, WRITE_EVEN_IF_FULL } from './fact-scripts.ts';
 import type { RedisFleet } from './fleet.ts';
 import type { RedisLink } from './link.ts';
+import type { RetiredValues } from './retired.ts';
 
 export interface Fact {
   readonly value: string;
@@ -34,39 +36,54 @@ const MAX_COPIES = 200_000;
 const MAX_OWED_DELETIONS = 100_000;
 /** Even an undisturbed copy is read again after this long. */
 export const TRUSTED_MS = HOUR_MS;
-const CONFIRM_TIMEOUT_MS = SECOND_MS;
-
-const READ = `return { redis.call('GET', KEYS[1]), redis.call('PTTL', KEYS[1]) }`;
-const WRITE = `redis.call('SET', KEYS[1], ARGV[3], 'PX', ARGV[4]) redis.call('PUBLISH', ARGV[1], ARGV[2])`;
-const DELETE = `redis.call('DEL', KEYS[1]) redis.call('PUBLISH', ARGV[1], ARGV[2])`;
 
 interface Change {
   readonly name: string;
   readonly value?: string;
   readonly keepMs?: number;
+  readonly replaced?: string;
+}
+
+export interface FactKind {
+  readonly name: string;
+  /** For a kind whose values never return. */
+  readonly retired?: RetiredValues;
+  /** For a kind that only clients with the right to write can make, since it takes Redis past `maxmemory`. */
+  readonly writtenEvenIfFull?: boolean;
 }
 
 export class Facts {
   readonly #link: RedisLink;
   readonly #fleet: RedisFleet;
   readonly #kind: string;
+  readonly #retired: RetiredValues | undefined;
+  readonly #writeScript: string;
   readonly #onFault: (error: unknown) => void;
   readonly #copies = new LRUCache<string, Copy>({ max: MAX_COPIES });
   /** A change removes its name from here, which tells the read under way that its answer may be out of date. */
   readonly #reading = new Map<string, Promise<Finding>>();
   readonly #owed = new Map<string, symbol>();
   #paying = false;
+  #sweptStretch: symbol | undefined;
 
-  constructor(link: RedisLink, fleet: RedisFleet, kind: string, onFault: (error: unknown) => void) {
+  constructor(
+    link: RedisLink,
+    fleet: RedisFleet,
+    { name: kind, retired, writtenEvenIfFull }: FactKind,
+    onFault: (error: unknown) => void,
+  ) {
     this.#link = link;
     this.#fleet = fleet;
     this.#kind = kind;
+    this.#retired = retired;
+    this.#writeScript = writtenEvenIfFull ? WRITE_EVEN_IF_FULL : WRITE;
     this.#onFault = onFault;
     fleet.answer(`${kind}-changed`, async (change: Change) => this.#hear(change));
     fleet.answer(`${kind}-confirm`, async ({ name, value }: Change) => {
       if (value === undefined || this.held(name)?.value !== value) this.forget(name);
     });
     fleet.onBeat(() => void this.#payAll());
+    fleet.onBeat(() => void this.#sweepRetired());
   }
 
   /** Never throws. A `script` stands in for the plain read, and gives a value and its time to live as that does. */
@@ -90,7 +107,7 @@ export class Facts {
   /** The copy in memory, if no change to it can have been missed. */
   trusted(name: string): Fact | undefined {
     const copy = this.#copies.get(name);
-    if (!copy?.stretch || copy.stretch !== this.#fleet.stretch) return undefined;
+    if (!copy?.stretch || copy.stretch !== this.#fleet.stretch || !this.#fleet.holdsLease) return undefined;
     return Date.now() < Math.min(copy.expiresAtMs, copy.readAtMs + TRUSTED_MS) ? copy : undefined;
   }
 
@@ -107,29 +124,37 @@ export class Facts {
     return copy;
   }
 
-  /** Never throws. The value holds on this replica even if Redis does not take it. */
-  async write(name: string, value: string, keepMs: number): Promise<void> {
+  /** False if Redis did not take the value, which holds on this replica even so. Never throws. */
+  async write(name: string, value: string, keepMs: number): Promise<boolean> {
     const nowMs = Date.now();
     this.#hold(name, { value, expiresAtMs: nowMs + keepMs, own: true, stretch: this.#fleet.stretch, readAtMs: nowMs });
     const debt = this.#owed.get(name);
     try {
-      await this.#change(WRITE, { name, value, keepMs }, value, Math.ceil(keepMs));
+      await this.#change(this.#writeScript, { name, value, keepMs }, value, Math.ceil(keepMs));
       if (this.#owed.get(name) === debt) this.#owed.delete(name);
+      return true;
     } catch (error) {
       this.#onFault(error);
       await this.#deleteInRedis(name);
+      return false;
     }
   }
 
-  /** Never throws. */
-  async delete(name: string): Promise<void> {
+  /** False if Redis has yet to take the deletion. Never throws. */
+  async delete(name: string): Promise<boolean> {
     this.forget(name);
     await this.#deleteInRedis(name);
+    return !this.#owed.has(name);
   }
 
-  /** Waits, briefly, until no replica holds anything but `value`. */
-  async confirm(name: string, value?: string): Promise<void> {
-    await this.#fleet.ask(`${this.#kind}-confirm`, { name, value }, CONFIRM_TIMEOUT_MS);
+  /** Waits until no replica trusts anything but `value`. */
+  confirm(name: string, value?: string): Promise<void> {
+    return this.#fleet.tell(`${this.#kind}-confirm`, { name, value });
+  }
+
+  /** The channel and the message by which a script makes the other replicas forget anything but `value`. */
+  noticeOf(name: string, value: string): [channel: string, message: string] {
+    return [this.#fleet.channel, this.#fleet.notice(`${this.#kind}-confirm`, { name, value })];
   }
 
   /** Throws unless Redis has every change to the name that this replica has made. */
@@ -156,7 +181,8 @@ export class Facts {
   }
 
   /** A new value is taken only in place of a copy that was read from Redis: against an own write it could be older. */
-  #hear({ name, value, keepMs = 0 }: Change): void {
+  #hear({ name, value, keepMs = 0, replaced }: Change): void {
+    if (replaced && replaced !== value) void this.#retired?.add(name, replaced);
     const copy = this.#copies.peek(name);
     if (!copy || copy.own || value === undefined) this.forget(name);
     else this.#hold(name, { ...copy, value, expiresAtMs: Date.now() + keepMs });
@@ -167,6 +193,10 @@ export class Facts {
       await this.settle(name);
       const [value, leftMs] = (await this.run(name, script, ...args)) as [string | null, number];
       if (value === null) return { fact: undefined, checked: true };
+      if (this.#retired?.has(name, value)) {
+        await this.#change(DELETE_VALUE, { name }, value);
+        return await this.#fetch(name, script, args);
+      }
       const held = this.held(name);
       const expiresAtMs = leftMs < 0 ? Number.POSITIVE_INFINITY : Date.now() + leftMs;
       return { fact: { value, expiresAtMs, own: held?.value === value && held.own }, checked: true };
@@ -177,13 +207,22 @@ export class Facts {
   }
 
   async #change(script: string, change: Change, ...args: (string | number)[]): Promise<void> {
-    await this.run(
-      change.name,
-      script,
-      this.#fleet.channel,
-      this.#fleet.notice(`${this.#kind}-changed`, change),
-      ...args,
-    );
+    const notice = this.#fleet.notice(`${this.#kind}-changed`, { ...change, replaced: REPLACED });
+    const replaced = (await this.run(change.name, script, this.#fleet.channel, notice, ...args)) as string;
+    if (replaced && replaced !== change.value) await this.#retired?.add(change.name, replaced);
+  }
+
+  /** Redis may have gone back in time during a gap, and a replica that is newer than a change could not tell. */
+  async #sweepRetired(): Promise<void> {
+    const { stretch } = this.#fleet;
+    if (stretch === this.#sweptStretch) return;
+    this.#sweptStretch = stretch;
+    try {
+      for (const [name, value] of this.#retired?.all() ?? []) await this.#change(DELETE_VALUE, { name }, value);
+    } catch (error) {
+      this.#sweptStretch = undefined;
+      this.#onFault(error);
+    }
   }
 
   async #deleteInRedis(name: string): Promise<void> {

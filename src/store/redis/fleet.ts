@@ -1,6 +1,10 @@
 /**
  * The replicas that share a Redis. Each writes the time into the hash `replicas` as its heartbeat, and listens on the
  * channel `all` and on one of its own. A heartbeat also goes through that channel, which shows that it still delivers.
+ *
+ * A replica that hears its own heartbeat has heard everything published before it. That gives it a lease, in which it
+ * may trust what it has in memory. So once a lease's time has passed since a change, every replica has either heard of
+ * the change or stopped trusting its copy, even one whose process or subscription is frozen.
  */
 import { randomUUID } from 'node:crypto';
 import { Notifier, withDeadline } from '../../base/async.ts';
@@ -9,8 +13,10 @@ import type { Fleet, FleetAnswers } from '../contract.ts';
 import type { RedisLink } from './link.ts';
 import { Subscription } from './subscription.ts';
 
-const HEARTBEAT_MS = 2 * SECOND_MS;
-const MAX_UNHEARD_BEATS = 3;
+const HEARTBEAT_MS = SECOND_MS;
+const MAX_UNHEARD_BEATS = 6;
+/** From when the heartbeat was sent. */
+const LEASE_MS = 3 * SECOND_MS;
 /** A replica whose heartbeat is older than this is not waited for. */
 const ALIVE_MS = 10 * SECOND_MS;
 /** A replica that went without a word is reported as silent for this long. */
@@ -23,6 +29,12 @@ const NOW_MS = `
 local time = redis.call('TIME')
 local now = time[1] * 1000 + math.floor(time[2] / 1000)`;
 
+/** A flush empties the hash, and a change would then wait for nobody. The first replica to miss itself puts all back. */
+const RESTORE_ROLL = `
+if redis.call('HEXISTS', KEYS[1], ARGV[3]) == 0 then
+  for _, known in ipairs(cjson.decode(ARGV[4])) do redis.call('HSETNX', KEYS[1], known[1], now - known[2]) end
+end`;
+
 /** Publishes a message, and gives each known replica with the age of its heartbeat, by the server's clock. */
 const PUBLISH_AND_LIST = `
 redis.call('PUBLISH', ARGV[1], ARGV[2])
@@ -33,13 +45,13 @@ for i = 1, #known, 2 do
 end
 return ages`;
 
-const ASK = `${NOW_MS} ${PUBLISH_AND_LIST}`;
-const BEAT = `${WRITE_EVEN_IF_FULL} ${NOW_MS} redis.call('HSET', KEYS[1], ARGV[3], now) ${PUBLISH_AND_LIST}`;
+const ASK = `${WRITE_EVEN_IF_FULL} ${NOW_MS} ${RESTORE_ROLL} ${PUBLISH_AND_LIST}`;
+const BEAT = `${WRITE_EVEN_IF_FULL} ${NOW_MS} ${RESTORE_ROLL} redis.call('HSET', KEYS[1], ARGV[3], now) ${PUBLISH_AND_LIST}`;
 
 type Roll = [replica: string, ageMs: number][];
 
 type Message =
-  | { kind: 'beat' }
+  | { kind: 'beat'; sentAtMs: number }
   | { kind: 'ask'; from: string; topic: string; question: unknown; id?: string }
   | { kind: 'answer'; from: string; id: string; outcome: Outcome };
 
@@ -56,6 +68,9 @@ export class RedisFleet implements Fleet {
   readonly #asking = new Map<string, (replica: string, outcome: Outcome) => void>();
   readonly #beatListeners: (() => void)[] = [];
   #roll: Roll = [];
+  #rollReadAtMs = 0;
+  /** By `performance.now()`. */
+  #leaseEndsAtMs = 0;
   #unheardBeats = 0;
   #timer: NodeJS.Timeout | undefined;
 
@@ -80,6 +95,16 @@ export class RedisFleet implements Fleet {
     return this.#subscription.stretch;
   }
 
+  /** No change that another replica has made sure of can have been missed during this stretch. */
+  get holdsLease(): boolean {
+    return performance.now() < this.#leaseEndsAtMs;
+  }
+
+  /** When Redis was last reached, it knew of no other replica. */
+  get alone(): boolean {
+    return this.#roll.length > 0 && this.#roll.every(([replica]) => replica === this.replica);
+  }
+
   async join(): Promise<void> {
     this.#timer = setInterval(() => void this.#beat(), HEARTBEAT_MS).unref();
     await this.#subscription.start();
@@ -99,7 +124,21 @@ export class RedisFleet implements Fleet {
     return encode({ kind: 'ask', from: this.replica, topic, question });
   }
 
-  async ask<Question, Answer>(topic: string, question: Question, timeoutMs: number): Promise<FleetAnswers<Answer>> {
+  ask<Question, Answer>(topic: string, question: Question, timeoutMs: number): Promise<FleetAnswers<Answer>> {
+    return this.#ask(topic, question, timeoutMs, ALIVE_MS);
+  }
+
+  /** Returns once each replica has run its handler or has lost its lease. */
+  async tell(topic: string, news: unknown): Promise<void> {
+    await this.#ask(topic, news, LEASE_MS, LEASE_MS);
+  }
+
+  async #ask<Answer>(
+    topic: string,
+    question: unknown,
+    timeoutMs: number,
+    aliveMs: number,
+  ): Promise<FleetAnswers<Answer>> {
     const id = randomUUID();
     const outcomes = new Map<string, Outcome>();
     const heard = new Notifier();
@@ -111,7 +150,7 @@ export class RedisFleet implements Fleet {
       const awaited = [this.replica];
       try {
         await this.#call(ASK, this.channel, encode({ kind: 'ask', from: this.replica, topic, question, id }));
-        awaited.push(...this.#roll.filter(([, ageMs]) => ageMs < ALIVE_MS).map(([replica]) => replica));
+        awaited.push(...this.#roll.filter(([, ageMs]) => ageMs < aliveMs).map(([replica]) => replica));
       } catch (error) {
         this.#onFault(error);
       }
@@ -143,16 +182,19 @@ export class RedisFleet implements Fleet {
     return `${this.#link.channelPrefix}replica:${replica}`;
   }
 
-  async #call(script: string, ...args: string[]): Promise<void> {
+  async #call(script: string, channel: string, message: string): Promise<void> {
+    const recentRoll = Date.now() - this.#rollReadAtMs < ALIVE_MS ? this.#roll : [];
+    const args = [channel, message, this.replica, JSON.stringify(recentRoll)];
     const key = `${this.#link.prefix}replicas`;
     this.#roll = (await this.#link.quick.run((redis) => redis.eval(script, 1, key, ...args))) as Roll;
+    this.#rollReadAtMs = Date.now();
   }
 
   async #beat(): Promise<void> {
     if (!this.stretch) return;
     if (this.#unheardBeats++ >= MAX_UNHEARD_BEATS) return this.#subscription.restart();
     try {
-      await this.#call(BEAT, this.#inbox(this.replica), encode({ kind: 'beat' }), this.replica);
+      await this.#call(BEAT, this.#inbox(this.replica), encode({ kind: 'beat', sentAtMs: performance.now() }));
       for (const listener of this.#beatListeners) listener();
     } catch (error) {
       this.#onFault(error);
@@ -171,7 +213,10 @@ export class RedisFleet implements Fleet {
 
   async #receive(text: string): Promise<void> {
     const message: Message = JSON.parse(text);
-    if (message.kind === 'beat') this.#unheardBeats = 0;
+    if (message.kind === 'beat') {
+      this.#unheardBeats = 0;
+      this.#leaseEndsAtMs = message.sentAtMs + LEASE_MS;
+    }
     if (message.kind === 'answer') this.#asking.get(message.id)?.(message.from, message.outcome);
     if (message.kind !== 'ask' || message.from === this.replica) return;
     const outcome = await this.#handle(message.topic, message.question);

@@ -1,3 +1,4 @@
+import { CacheError } from '../../base/errors.ts';
 import { sha256Hex } from '../../base/hash.ts';
 import type { Versions } from '../common/contract.ts';
 import { entryName, scopeHash } from '../common/sealed.ts';
@@ -6,28 +7,49 @@ import { newEpoch } from '../local-ledger.ts';
 import { Facts, TRUSTED_MS } from './facts.ts';
 import type { RedisFleet } from './fleet.ts';
 import type { RedisLink } from './link.ts';
+import type { RetiredValues } from './retired.ts';
 import { LONGEST_KEEP_MS } from './tier.ts';
 
 /** An epoch that no entry depends on lapses, so asking for repositories that do not exist leaves nothing behind. */
 const UNKEPT_EPOCH_MS = 3 * TRUSTED_MS;
 
-/** Reports no expiry, so that the copy can stand in for as long as Redis is down. */
+/** The fleet's topic for an entry whose copies are to go. */
+export const ENTRY_DELETED = 'entry-deleted';
+
+/**
+ * Reports no expiry, so that the copy can stand in for as long as Redis is down. A new epoch is published, since Redis
+ * tells nobody when it is flushed or evicts a key, and other replicas may still hold the one that it lost.
+ */
 const READ_OR_MAKE_EPOCH = `
 local epoch = redis.call('GET', KEYS[1])
 if not epoch then
   epoch = ARGV[1]
   redis.call('SET', KEYS[1], epoch, 'PX', ARGV[2])
+  redis.call('PUBLISH', ARGV[3], ARGV[4])
 elseif redis.call('PTTL', KEYS[1]) > 0 then
   redis.call('PEXPIRE', KEYS[1], ARGV[2])
 end
 return { epoch, -1 }`;
+
+/** The deletion lets it write in a full Redis, where each replica would otherwise go by a stand-in epoch of its own. */
+const MAKE_AND_KEEP_EPOCH = `
+if redis.call('EXISTS', KEYS[1]) == 0 then
+  redis.call('DEL', KEYS[1])
+  redis.call('SET', KEYS[1], ARGV[1])
+  redis.call('PUBLISH', ARGV[2], ARGV[3])
+end
+redis.call('PERSIST', KEYS[1])
+return redis.call('GET', KEYS[1])`;
 
 const KEEP_EPOCH = `
 if redis.call('GET', KEYS[1]) ~= ARGV[1] then return 0 end
 redis.call('PERSIST', KEYS[1])
 return 1`;
 
-/** The ledger of a fleet. No method throws or waits long because of Redis; `Facts` says what happens without it. */
+/**
+ * The ledger of a fleet. No method waits long because of Redis, and `Facts` says what happens without it. Only a change
+ * to an upload then throws, since another replica could go on serving the older body.
+ */
 export class RedisLedger implements Ledger, Versions {
   readonly #fleet: RedisFleet;
   readonly #onFault: (error: unknown) => void;
@@ -35,12 +57,18 @@ export class RedisLedger implements Ledger, Versions {
   readonly #grants: Facts;
   readonly #versions: Facts;
 
-  constructor(link: RedisLink, fleet: RedisFleet, onFault: (error: unknown) => void) {
+  constructor(
+    link: RedisLink,
+    fleet: RedisFleet,
+    retired: Readonly<Record<'epochs' | 'versions', RetiredValues>>,
+    onFault: (error: unknown) => void,
+  ) {
     this.#fleet = fleet;
     this.#onFault = onFault;
-    this.#epochs = new Facts(link, fleet, 'epoch', onFault);
-    this.#grants = new Facts(link, fleet, 'grant', onFault);
-    this.#versions = new Facts(link, fleet, 'version', onFault);
+    this.#epochs = new Facts(link, fleet, { name: 'epoch', retired: retired.epochs }, onFault);
+    this.#grants = new Facts(link, fleet, { name: 'grant' }, onFault);
+    const versions = { name: 'version', retired: retired.versions, writtenEvenIfFull: true };
+    this.#versions = new Facts(link, fleet, versions, onFault);
   }
 
   get inTouch(): boolean {
@@ -51,7 +79,9 @@ export class RedisLedger implements Ledger, Versions {
     const name = scopeHash(scope);
     const trusted = this.#epochs.trusted(name);
     if (trusted) return trusted.value;
-    const { fact, checked } = await this.#epochs.read(name, READ_OR_MAKE_EPOCH, newEpoch(), UNKEPT_EPOCH_MS);
+    const made = newEpoch();
+    const notice = this.#epochs.noticeOf(name, made);
+    const { fact, checked } = await this.#epochs.read(name, READ_OR_MAKE_EPOCH, made, UNKEPT_EPOCH_MS, ...notice);
     if (checked && fact) return fact.value;
     // With no Redis and no copy, an epoch of this replica's own lets it go on caching, and reaches no older entry.
     return (this.#epochs.held(name) ?? this.#epochs.improvise(name, newEpoch())).value;
@@ -69,6 +99,18 @@ export class RedisLedger implements Ledger, Versions {
     } catch (error) {
       this.#onFault(error);
       return this.#epochs.held(name)?.value === epoch;
+    }
+  }
+
+  async agreeOnEpoch(scope: string): Promise<void> {
+    const [name, made] = [scopeHash(scope), newEpoch()];
+    try {
+      await this.#epochs.settle(name);
+      const epoch = await this.#epochs.run(name, MAKE_AND_KEEP_EPOCH, made, ...this.#epochs.noticeOf(name, made));
+      if (this.#epochs.held(name)?.value !== epoch) this.#epochs.forget(name);
+    } catch (error) {
+      this.#onFault(error);
+      if (!this.#fleet.alone) throw fleetUnreachable();
     }
   }
 
@@ -96,26 +138,40 @@ export class RedisLedger implements Ledger, Versions {
     if (keepMs > 0) await this.#grants.write(sha256Hex(key), String(grantedAtMs), Math.min(keepMs, LONGEST_KEEP_MS));
   }
 
-  dropGrant(key: string): Promise<void> {
-    return this.#grants.delete(sha256Hex(key));
+  async dropGrant(key: string): Promise<void> {
+    await this.#grants.delete(sha256Hex(key));
   }
 
-  /** Without Redis, only the replica that took an upload serves it: Envoy sends any newer one to the same replica. */
+  /** Without Redis, a replica cannot know that no other has taken a newer upload, unless there is no other. */
   async isCurrent(key: EntryKey, record: EntryRecord): Promise<boolean> {
     const { fact, checked } = await this.#versions.read(entryName(key));
-    return fact?.value === record.bodyId && (checked || fact.own);
+    return fact?.value === record.bodyId && (checked || (fact.own && this.#fleet.alone));
   }
 
   async announce(key: EntryKey, record: EntryRecord, keepMs: number): Promise<void> {
-    await this.#versions.write(entryName(key), record.bodyId, Math.max(1, Math.min(keepMs, LONGEST_KEEP_MS)));
-    await this.#versions.confirm(entryName(key), record.bodyId);
+    const name = entryName(key);
+    const written = await this.#versions.write(name, record.bodyId, Math.max(1, Math.min(keepMs, LONGEST_KEEP_MS)));
+    if (!written && !this.#fleet.alone) {
+      this.#versions.forget(name);
+      throw fleetUnreachable();
+    }
+    await this.#versions.confirm(name, record.bodyId);
   }
 
   async withdraw(key: EntryKey): Promise<void> {
-    await this.#versions.delete(entryName(key));
+    if (!(await this.#versions.delete(entryName(key))) && !this.#fleet.alone) throw fleetUnreachable();
     await this.#versions.confirm(entryName(key));
+  }
+
+  dropCopies(key: EntryKey): Promise<void> {
+    return this.#fleet.tell(ENTRY_DELETED, key);
   }
 
   /** The link belongs to whoever opened it. */
   async close(): Promise<void> {}
+}
+
+function fleetUnreachable(): CacheError {
+  const message = 'Redis cannot be reached, so the other replicas would not learn of this change; try again';
+  return new CacheError('fleet-unreachable', message, { status: 503 });
 }

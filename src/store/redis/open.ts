@@ -5,13 +5,16 @@ import { join } from 'node:path';
 import { ignoreMissing } from '../../base/errors.ts';
 import { MIB } from '../../base/units.ts';
 import type { RedisConfig } from '../../config/blocks/caches.ts';
+import { Journal } from '../common/journal.ts';
+import type { EntryKey } from '../contract.ts';
 import type { Purger } from '../purge.ts';
 import type { Store } from '../store.ts';
 import { RedisFleet } from './fleet.ts';
-import { RedisLedger } from './ledger.ts';
+import { ENTRY_DELETED, RedisLedger } from './ledger.ts';
 import { RedisLink } from './link.ts';
 import { PurgeLog } from './purge-log.ts';
 import { FleetPurger } from './purger.ts';
+import { RETIRED_KEEP_MS, RetiredValues } from './retired.ts';
 import { RedisTier } from './tier.ts';
 
 export interface RedisParts {
@@ -41,9 +44,12 @@ export async function openRedis(
   const directory = join(state, 'fleet', 'v1');
   await mkdir(directory, { recursive: true, mode: 0o700 });
   const replica = await replicaName(join(directory, 'replica'));
+  const retiredIn = async (file: string): Promise<RetiredValues> =>
+    new RetiredValues(await Journal.open(join(directory, file), RETIRED_KEEP_MS, onFault));
+  const retired = { epochs: await retiredIn('retired-epochs'), versions: await retiredIn('retired-versions') };
   const link = await RedisLink.open(config);
   const fleet = new RedisFleet(link, replica, onFault);
-  const ledger = new RedisLedger(link, fleet, onFault);
+  const ledger = new RedisLedger(link, fleet, retired, onFault);
   return {
     tier: new RedisTier(link, { maxObjectBytes: config.maxObjectMb * MIB, maxTtlMs: config.maxTtl, onFault }),
     ledger,
@@ -51,6 +57,7 @@ export async function openRedis(
     async join(store: Store): Promise<Purger> {
       const log = await PurgeLog.open(link, join(directory, 'last-purge'));
       const purger = new FleetPurger({ store, ledger, fleet, log, onFault });
+      fleet.answer(ENTRY_DELETED, (key: EntryKey) => store.deleteLocalCopy(key));
       await fleet.join();
       await purger.start();
       return purger;
