@@ -27,7 +27,7 @@ before(async () => {
     `credentials {\nusername = "operator"\npassword = "operator-secret"\nrepositories = ["${repositories}"]\nlend = ${lend}\n}\n`;
   stack = await startStack({
     replicas: 2,
-    config: `${registry.block(login('lent/*', true) + login('unlent/*', false))}${other.block()}
+    config: `${registry.block(`logins = "fallback"\n${login('lent/*', true)}${login('unlent/*', false)}`)}${other.block()}
       ticket-secret = "shared-by-both-replicas"
       log { level = "debug" }
       strategy oci {\ndefault-registry = "registry.test"\ngrant-ttl = "${GRANT_TTL_MS}ms"\n}
@@ -184,10 +184,10 @@ describe('a login', () => {
 
   it('for the registry in ns is not sent to another that the name begins with', async () => {
     other.drain();
-    const path = '/v2/basic.test/acme/app/manifests/v1?ns=registry.test';
+    const path = '/v2/basic.test/acme/app/manifests/v1?ns=docker.io';
     const { status, text } = await pull(stack, path, { login: alice });
     assert.equal(status, 401);
-    assert.match(text, /your login was not sent there, since it may be meant for registry.test/);
+    assert.match(text, /your login was not sent there, since it may be meant for docker.io/);
     assert.ok(other.requests.length > 0);
     assert.deepEqual(
       other.requests.filter(({ headers }) => headers.authorization),

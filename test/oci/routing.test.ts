@@ -46,6 +46,12 @@ describe('the registry', () => {
     }
   });
 
+  it('is the one in ns, though its repository is named after another', async () => {
+    const mirrored = await registry.push('docker.io/acme/twin', 'v1');
+    await hub.push('acme/twin', 'v1');
+    assert.deepEqual((await pull(stack, '/v2/docker.io/acme/twin/manifests/v1?ns=registry.test')).body, mirrored.bytes);
+  });
+
   it('takes a private pull by ns, whose scope does not name it', async () => {
     registry.private.set('closed', ['alice']);
     const image = await registry.push('closed', 'v1');

@@ -221,17 +221,17 @@ describe('in an outage', () => {
     assert.deepEqual((await pull(strict, `/v2/registry.test/limited/blobs/${layer.digest}`)).body, layer.bytes);
   });
 
-  it('a tag that has moved stays on the held image while the new one cannot be had', async () => {
-    const image = await warm('quota');
+  it('a tag that is known to have moved never gives the old image, though the new one cannot be had', async () => {
+    await warm('quota');
     const next = await registry.push('quota', 'prod');
     registry.intercept = (request, response, forward) =>
       request.method === 'GET' && request.url.includes('/manifests/')
         ? response.writeHead(429, { 'retry-after': '0' }).end()
         : forward();
-    for (const method of ['HEAD', 'GET']) {
-      const answer = await pull(strict, tagPath('quota'), { method });
-      assert.deepEqual([digestIn(answer), /origin-outage/.test(answer.cacheStatus)], [image.digest, true]);
-    }
+    assert.equal(digestIn(await pull(strict, tagPath('quota'), { method: 'HEAD' })), next.digest);
+    assert.equal((await pull(strict, tagPath('quota'))).status, 429);
+    registry.intercept = (_, response) => response.writeHead(503).end();
+    assert.equal((await pull(strict, tagPath('quota'))).status, 503);
     registry.intercept = undefined;
     assert.equal(digestIn(await pull(strict, tagPath('quota'))), next.digest);
   });

@@ -23,6 +23,8 @@ export function originBlock(file: FileContext) {
     routes: listOf(text).default([]),
     fill: oneOf('shared', 'record').default('shared'),
     mode: oneOf('cache', 'observe').default('cache'),
+    /** Whether a login that a client gave for the cache's own name is sent on. Each protocol has its default. */
+    logins: oneOf('never', 'fallback', 'first').optional(),
     webhookSecret: text.optional(),
     caFile: path(file).optional(),
     ...credentialFields(file),

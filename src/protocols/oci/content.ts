@@ -1,17 +1,28 @@
-/** Manifests and blobs by digest. A caller needs both a grant for the repository and the repository's link. */
-import { closeBody, contentLength, type HeaderMap, isEncoded, type Reply, type ReplyHead } from '../../base/http.ts';
-import { MIB } from '../../base/units.ts';
-import type { Access, CachePlan, Plan, Source } from '../../engine/plan.ts';
+/** Manifests and blobs by digest. A caller needs a grant for the repository, the repository's link, and a proof. */
+import {
+  closeBody,
+  contentLength,
+  type HeaderMap,
+  isEncoded,
+  peekBody,
+  type Reply,
+  type ReplyHead,
+} from '../../base/http.ts';
+import { KIB, MIB } from '../../base/units.ts';
+import type { Access, Answer, CachePlan, Call, Plan, Source } from '../../engine/plan.ts';
 import { withResume } from '../../origin/resume.ts';
 import { digestVerifier } from '../digest-verifier.ts';
 import { commonHeaders, forClient } from './answers.ts';
 import { type Content, parseDigest } from './endpoint.ts';
 import { contentAddress, type Link } from './links.ts';
 import { acceptAnyManifest, BLOB_TYPE, isRegistrySuccess, isSchemaOne } from './media-types.ts';
+import { Proofs } from './proofs.ts';
 import type { Read, Repository } from './repository.ts';
 
 /** The most that containerd and Docker's registry take. A larger manifest is passed on, uncached. */
 export const MAX_MANIFEST_BYTES = 4 * MIB;
+/** A manifest is read for what it lists up to this size. Each digest in a larger one costs a HEAD. */
+const MAX_LISTING_BYTES = 256 * KIB;
 
 /** The headers of a manifest or a blob. None is copied from the registry, whose others may be about one caller. */
 export function contentHeaders({ digest }: Content, contentType: string): HeaderMap {
@@ -37,12 +48,14 @@ export class ContentRead {
   readonly #repository: Repository;
   readonly #content: Content;
   readonly #path: string;
+  readonly #proofs: Proofs;
   /** What this repository, and not the one that filled the entry, gives as the type. */
   #contentType: string | undefined;
 
   constructor(repository: Repository, content: Content) {
     this.#repository = repository;
     this.#content = content;
+    this.#proofs = new Proofs(repository);
     this.#path = `${content.kind}/${content.digest.text}`;
   }
 
@@ -60,21 +73,32 @@ export class ContentRead {
     return {
       kind: 'consult',
       estimate: () => this.#cachePlan(undefined, this.#source()),
-      next: async () => {
+      next: async (call) => {
         const link = await context.links.find(location, this.#content);
         this.#contentType = link?.contentType;
         if (head && !link) return relayHead;
         // A pusher that has no token yet looks like anyone else, and would skip an upload on the cache's word.
         const mayBePusher = head && caller.presented !== 'token';
-        return this.#cachePlan(this.#access(link, mayBePusher), head ? relayHead : this.#source());
+        const plan = this.#cachePlan(this.#access(link, mayBePusher), head ? relayHead : this.#source());
+        const selects = head || Object.keys(request.headers).some((name) => /^(range|if-.*)$/.test(name));
+        if (this.#content.kind === 'blobs' || selects) return plan;
+        return { kind: 'reply', ...(await this.#loadManifest(plan, call)) };
       },
     };
   }
 
   /** For a caller to whom a tag has just shown this manifest, which is proof of both access and link. */
-  provenPlan(contentType: string): CachePlan {
+  loadProven(contentType: string, call: Call): Promise<Answer> {
     this.#contentType = contentType;
-    return this.#cachePlan(undefined, this.#source());
+    return this.#loadManifest(this.#cachePlan(undefined, this.#source()), call);
+  }
+
+  async #loadManifest(plan: CachePlan, call: Call): Promise<Answer> {
+    const { reply, outcome } = await this.#repository.context.cache.load(plan, call);
+    if (reply.status !== 200 || declineReason('manifests', reply)) return { reply, outcome };
+    const { body } = await peekBody(reply.body, MAX_LISTING_BYTES);
+    if (Buffer.isBuffer(body) && body.length <= MAX_LISTING_BYTES) await this.#proofs.extend(this.#content, body);
+    return { reply: { ...reply, body }, outcome };
   }
 
   #cachePlan(access: Access | undefined, source: Source | Plan): CachePlan {
@@ -93,16 +117,14 @@ export class ContentRead {
     };
   }
 
-  /** With no link, only the registry's answer for this very digest will do, and no grant is kept of it but the link. */
   #access(link: Link | undefined, alwaysAsk: boolean): Access {
     const probe = async (signal: AbortSignal): Promise<Reply> =>
       this.#forClient('HEAD', await this.#ask({ method: 'HEAD', headers: {}, signal }));
-    const access = {
-      ...this.#repository.access(probe, async () => link?.madeAtMs),
-      provenBy: (reply: ReplyHead) => this.#isThisContent(reply),
-    };
-    if (link && !alwaysAsk) return access;
-    return { ...access, resource: `${access.resource}/${this.#path}`, ttlMs: 0, outageGraceMs: 0 };
+    const access = this.#proofs.accessTo(this.#content, link, {
+      probe,
+      provenBy: (reply) => this.#isThisContent(reply),
+    });
+    return alwaysAsk ? this.#proofs.withoutGrant(this.#content, access) : access;
   }
 
   #source(): Source {
@@ -139,7 +161,7 @@ export class ContentRead {
       if (reply.status === 404) await links.remove(repository.location, this.#content);
       if (reply.status !== 200 || !this.#isThisContent(reply)) return reply;
       this.#contentType = this.#typeIn(reply);
-      await links.add(repository.location, this.#content, this.#contentType);
+      await this.#proofs.confirm(this.#content, this.#contentType, reply);
     } catch (error) {
       closeBody(reply.body);
       throw error;

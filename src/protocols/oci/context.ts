@@ -3,6 +3,7 @@ import type { OciConfig } from '../../config/blocks/oci.ts';
 import type { ProtocolContext } from '../protocol.ts';
 import type { TokenClaims } from './caller.ts';
 import type { Links } from './links.ts';
+import type { Proof } from './proofs.ts';
 import type { RegistryClient } from './registry-client.ts';
 import type { Seal } from './seal.ts';
 
@@ -10,6 +11,8 @@ export interface OciContext extends ProtocolContext {
   readonly oci: OciConfig;
   readonly registries: RegistryClient;
   readonly links: Links;
+  /** By a keyed hash of the repository and the caller, and then the digest. */
+  readonly proofs: LRUCache<string, Proof>;
   readonly tokens: Seal<TokenClaims>;
   /** For an upload that a registry goes on with at a path outside the repository's own. */
   readonly uploadPaths: Seal<{ readonly repositoryUrl: string; readonly url: string }>;

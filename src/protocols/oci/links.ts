@@ -3,12 +3,11 @@
  * scope, and a *link* says that a repository has one. They are never shared between registries, since any registry can
  * claim to have any digest.
  *
- * A *public mark* says when a repository last answered an anonymous request. Unlike a grant it outlasts a restart, so
- * that public images keep pulling in an outage. Each key starts with the version of these formats.
+ * A *public mark* says that a repository was last seen to answer anonymous requests. Unlike a grant it outlasts a restart,
+ * so that public images keep pulling in an outage. Each key starts with the version of these formats.
  */
 import { SingleFlight } from '../../base/async.ts';
 import { NO_BYTES } from '../../base/http.ts';
-import { MINUTE_MS } from '../../base/units.ts';
 import type { Admission, Cache, EntryAddress } from '../../engine/plan.ts';
 import type { Content } from './endpoint.ts';
 import type { ImageLocation } from './location.ts';
@@ -16,12 +15,12 @@ import type { ImageLocation } from './location.ts';
 export interface Link {
   /** A manifest's bytes need not state their type, so two repositories may give the same bytes different ones. */
   readonly contentType: string;
+  /** The registry has shown this to a caller with no login. A public repository may once have been a private one. */
+  readonly isPublic: boolean;
   readonly madeAtMs: number;
 }
 
 const FORMAT = 'oci-1';
-/** How far a public mark may lag behind the last anonymous success. */
-const MARK_INTERVAL_MS = MINUTE_MS;
 
 export function contentAddress({ origin }: ImageLocation, { kind, digest }: Content): EntryAddress {
   return { scope: `${origin.name}/_content`, key: [FORMAT, origin.url, kind, digest.text], lifetime: 'digest' };
@@ -50,29 +49,29 @@ export class Links {
 
   async find(location: ImageLocation, content: Content): Promise<Link | undefined> {
     const head = (await this.#cache.peek(linkAddress(location, content)))?.head;
-    return head && { contentType: head.notes.contentType ?? '', madeAtMs: head.checkedAtMs };
+    if (!head) return undefined;
+    return { contentType: head.notes.contentType ?? '', isPublic: 'public' in head.notes, madeAtMs: head.checkedAtMs };
   }
 
-  async add(location: ImageLocation, content: Content, contentType: string): Promise<void> {
-    if ((await this.find(location, content))?.contentType === contentType) return;
+  /** Makes a link, unless there is one of this type that is at least as public and as new. */
+  async ensure(location: ImageLocation, content: Content, { contentType, isPublic, madeAtMs }: Link): Promise<void> {
+    const held = await this.find(location, content);
+    if (held?.contentType === contentType && (held.isPublic || !isPublic) && held.madeAtMs >= madeAtMs) return;
+    const notes = { contentType, ...((isPublic || held?.isPublic) && { public: 'yes' }) };
     const purgesAlso = [await this.#cache.keyOf(contentAddress(location, content))];
-    await this.#write(location, linkAddress(location, content), { notes: { contentType }, purgesAlso });
+    await this.#write(location, linkAddress(location, content), { notes, purgesAlso });
   }
 
   remove(location: ImageLocation, content: Content): Promise<void> {
     return this.#remove(linkAddress(location, content));
   }
 
-  /** Whether what was learned at that time was public. What came after the last anonymous success may not be. */
-  async wasPublicAt(location: ImageLocation, learnedAtMs: number): Promise<boolean> {
-    const mark = await this.#cache.peek(markAddress(location));
-    return mark !== undefined && learnedAtMs <= mark.head.checkedAtMs + MARK_INTERVAL_MS;
+  async isMarkedPublic(location: ImageLocation): Promise<boolean> {
+    return (await this.#cache.peek(markAddress(location))) !== undefined;
   }
 
   async markPublic(location: ImageLocation): Promise<void> {
-    // Half the interval early, so that what this very answer brings is always covered.
-    if (!(await this.wasPublicAt(location, Date.now() + MARK_INTERVAL_MS / 2)))
-      await this.#write(location, markAddress(location), {});
+    if (!(await this.isMarkedPublic(location))) await this.#write(location, markAddress(location), {});
   }
 
   unmarkPublic(location: ImageLocation): Promise<void> {

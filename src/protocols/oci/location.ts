@@ -1,3 +1,4 @@
+import { normalizeHost } from '../../base/address.ts';
 import { CacheError } from '../../base/errors.ts';
 import { foldRepositoryPath } from '../../base/pattern.ts';
 import { DOCKER_HUB } from '../../config/blocks/oci.ts';
@@ -26,6 +27,8 @@ export interface ImageLocation {
   readonly clientName: string;
   /** Folded, for policies and purges: `docker.io/library/alpine`. */
   readonly scope: string;
+  /** The client named no registry, so this is `default-registry`. */
+  readonly byDefault: boolean;
 }
 
 const HUB_NAMES = [DOCKER_HUB, 'index.docker.io', 'registry-1.docker.io', 'registry.hub.docker.com'];
@@ -37,13 +40,19 @@ export function registryByHost(origins: Origins, host: string): Origin | undefin
 }
 
 /** The registry that a name's first segment stands for. Like Docker, it takes a dot or a port to mean a host. */
-function prefixedRegistry(origins: Origins, clientName: string, namespace: Origin | undefined): Origin | undefined {
+function prefixedRegistry(
+  { config, origins }: NamingContext,
+  clientName: string,
+  namespace: Origin | undefined,
+): Origin | undefined {
   const [first = '', second] = clientName.split('/', 2);
   const origin = second === undefined ? undefined : registryByHost(origins, first);
-  if (origin?.config) return origin;
-  // A name may have a dot of its own, as in gcr.io/google.com/cloudsdktool/cloud-sdk.
-  if (namespace) return origin?.name === namespace.name ? origin : undefined;
-  return /[.:]|^localhost$/.test(first) ? origin : undefined;
+  const looksLikeHost = /[.:]|^localhost$/.test(first);
+  if (!namespace) return origin?.config || looksLikeHost ? origin : undefined;
+  if (origin?.name === namespace.name) return origin;
+  // A registry's own names may begin with a host, as in mirror.example.com/ghcr.io/acme/app. Docker Hub's cannot.
+  const isCache = config.url !== undefined && namespace.name === normalizeHost(new URL(config.url).host);
+  return origin?.config && (isCache || (looksLikeHost && HUB_NAMES.includes(namespace.name))) ? origin : undefined;
 }
 
 /** `undefined` if the name is not a valid one. */
@@ -52,13 +61,14 @@ export function locateImage(
   { inPlace, namespace }: Addressing,
   { config, origins }: NamingContext,
 ): ImageLocation | undefined {
-  const prefixed = inPlace ? undefined : prefixedRegistry(origins, clientName, namespace);
+  const prefixed = inPlace ? undefined : prefixedRegistry({ config, origins }, clientName, namespace);
   const origin = inPlace ?? prefixed ?? namespace ?? registryByHost(origins, config.oci?.defaultRegistry ?? DOCKER_HUB);
   const sent = prefixed ? clientName.slice(clientName.indexOf('/') + 1) : clientName;
   if (!origin || (sent !== CATALOG && !isRepositoryName(sent))) return undefined;
   const official = HUB_NAMES.includes(origin.name) && !sent.includes('/') && sent !== CATALOG;
   const name = official ? `library/${sent}` : sent;
-  return { origin, name, clientName, scope: foldRepositoryPath(`${origin.name}/${name}`) };
+  const scope = foldRepositoryPath(`${origin.name}/${name}`);
+  return { origin, name, clientName, scope, byDefault: !(inPlace ?? prefixed ?? namespace) };
 }
 
 export function badName(): CacheError {

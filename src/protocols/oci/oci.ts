@@ -21,6 +21,7 @@ import { pingPlan, TOKEN_PATH, tokenPlan } from './sign-in.ts';
 import { TagRead } from './tags.ts';
 
 const MAX_REMEMBERED_REPOSITORIES = 10_000;
+const MAX_PROOFS = 50_000;
 
 export function ociProtocols(service: ProtocolContext): Protocol[] {
   const { oci } = service.config;
@@ -30,6 +31,7 @@ export function ociProtocols(service: ProtocolContext): Protocol[] {
     oci,
     registries: new RegistryClient(service, oci.grantTtl * TOKEN_SHARE_OF_GRANT),
     links: new Links(service.cache),
+    proofs: new LRUCache({ max: MAX_PROOFS }),
     tokens: new Seal(service.secrets, TOKEN_PREFIX),
     uploadPaths: new Seal(service.secrets, 'cachew-upload1.'),
     knownPrivate: new LRUCache({ max: MAX_REMEMBERED_REPOSITORIES, ttl: HOUR_MS, updateAgeOnHas: true }),

@@ -1,8 +1,8 @@
 /**
  * One repository at its registry, as one caller reaches it.
  *
- * A read is tried anonymously first. So a login that was meant for another registry (dockerd sends its Docker Hub login
- * to any mirror) does no harm and goes nowhere, and the cache learns which repositories are public.
+ * Unless the origin says `logins = "first"`, a read is tried anonymously first. So a login that was meant for another
+ * registry does not stop a public pull, and the cache learns which repositories are public.
  */
 
 import { toCacheError } from '../../base/errors.ts';
@@ -26,6 +26,12 @@ export interface Read extends Pick<OriginRequest, 'headers' | 'signal' | 'fill'>
   readonly method: 'GET' | 'HEAD';
   /** After the repository's name, with any query: `manifests/latest`. */
   readonly path: string;
+}
+
+export interface RegistryReply extends OriginReply {
+  readonly askedAtMs: number;
+  /** It was given to a request with no login. */
+  readonly anonymous: boolean;
 }
 
 /** A registry's token outlives a revoked login. It is reused for this part of `grant-ttl`, and a grant lasts the rest. */
@@ -89,6 +95,11 @@ export class Repository {
     return this.caller.rightIn(rightsKey(this.location)) === 'push';
   }
 
+  /** Whose grants and proofs count. It is a secret. */
+  get readerId(): string {
+    return this.#reader.id;
+  }
+
   /** The repository of this registry that an upload's `from` names. */
   get mountSource(): ImageLocation | undefined {
     const from = new URLSearchParams(this.request.query).get('from');
@@ -101,9 +112,13 @@ export class Repository {
    * a registry that the operator has named, and that the client takes the image to be from.
    */
   get whyNoLogins(): string | undefined {
-    const { origin } = this.location;
+    const { origin, byDefault } = this.location;
     const meant = this.addressing.namespace?.name ?? origin.name;
     if (meant !== origin.name) return `it may be meant for ${meant}`;
+    if (this.addressing.inPlace) return undefined;
+    const logins = origin.config?.logins;
+    if (logins) return logins === 'never' ? 'its origin block says logins = "never"' : undefined;
+    if (byDefault) return `the name has no host; put ${origin.name}/ before it, or set logins in its origin block`;
     return origin.config || origin.name === this.context.oci.defaultRegistry ? undefined : 'it has no origin block';
   }
 
@@ -124,9 +139,9 @@ export class Repository {
     return { ...callerHeaders(this.forwarded), 'accept-encoding': 'identity', ...extra };
   }
 
-  /** The grant for the whole repository. `learnedAtMs` says when the cache came by the thing that is asked for. */
-  access(probe: Access['probe'], learnedAtMs?: () => Promise<number | undefined>): Access {
-    const { oci, config, links, waitingSinceMs } = this.context;
+  /** The grant for the whole repository. */
+  access(probe: Access['probe']): Access {
+    const { oci, config, waitingSinceMs } = this.context;
     const waitedMs = Date.now() - (waitingSinceMs.get(this.url) ?? Date.now());
     return {
       scope: this.location.scope,
@@ -136,20 +151,18 @@ export class Repository {
       outageGraceMs: config.staleIfError,
       // A pull is several requests in turn, and they must not each wait out a silent registry.
       patienceMs: Math.max(MIN_PATIENCE_MS, OUTAGE_PATIENCE_MS - waitedMs),
-      wasPublic: async () => links.wasPublicAt(this.location, (await learnedAtMs?.()) ?? Number.POSITIVE_INFINITY),
       probe,
       provenBy: isRegistrySuccess,
     };
   }
 
   /** Asks the registry, and notes what its answer shows about access. */
-  async read(read: Read): Promise<Reply> {
-    const askedAtMs = Date.now();
+  async read(read: Read): Promise<RegistryReply> {
     const reply = await (read.method === 'HEAD' ? this.#timed(() => this.#asAnyone(read)) : this.#asAnyone(read));
     const access = this.access(async () => reply);
     // A registry with no referrers API answers 404 there, in the middle of a pull.
     const refused = isRefusal(reply.status) && (isPull(read) || reply.status !== 404);
-    if (showsPullRight(read, reply)) await this.context.cache.grant(access, askedAtMs);
+    if (showsPullRight(read, reply)) await this.context.cache.grant(access, reply.askedAtMs);
     else if (refused) await this.context.cache.dropGrant(access);
     return reply;
   }
@@ -161,7 +174,7 @@ export class Repository {
     return { id: credential.id, headers: {}, login };
   }
 
-  async #timed(ask: () => Promise<OriginReply>): Promise<OriginReply> {
+  async #timed(ask: () => Promise<RegistryReply>): Promise<RegistryReply> {
     const { waitingSinceMs } = this.context;
     if (!waitingSinceMs.has(this.url)) waitingSinceMs.set(this.url, Date.now());
     try {
@@ -175,12 +188,13 @@ export class Repository {
   }
 
   /** The answer for nobody or for the reader, whichever is the better. */
-  async #asAnyone(read: Read): Promise<OriginReply> {
+  async #asAnyone(read: Read): Promise<RegistryReply> {
     const reader = this.#reader;
     if (reader === ANONYMOUS) return this.#asNobody(read);
     // Docker Hub counts each GET of a manifest, and an operator's login is lent for its larger quota.
     const spendsQuota = this.#lent && read.method === 'GET' && read.path.startsWith('manifests/');
-    if (spendsQuota || this.isPusher || this.context.knownPrivate.has(this.url)) {
+    const first = this.location.origin.config?.logins === 'first';
+    if (first || spendsQuota || this.isPusher || this.context.knownPrivate.has(this.url)) {
       const own = await this.#as(reader, read);
       if (own.status !== 401 && own.status !== 403) return own;
       const open = await closingOnFailure(own, this.#asNobody(read));
@@ -195,7 +209,7 @@ export class Repository {
     return loginFailed ? keep(open, own) : keep(own, open);
   }
 
-  async #asNobody(read: Read): Promise<OriginReply> {
+  async #asNobody(read: Read): Promise<RegistryReply> {
     const reply = await this.#as(ANONYMOUS, read);
     if (showsPullRight(read, reply)) {
       this.context.knownPrivate.delete(this.url);
@@ -213,7 +227,8 @@ export class Repository {
     await cache.dropGrant({ ...this.access(() => Promise.reject()), credential: ANONYMOUS.id });
   }
 
-  async #as(identity: Identity, { path, ...read }: Read): Promise<OriginReply> {
+  async #as(identity: Identity, { path, ...read }: Read): Promise<RegistryReply> {
+    const asked = { askedAtMs: Date.now(), anonymous: identity === ANONYMOUS };
     const send = (request: Omit<Read, 'path'>): Promise<OriginReply> =>
       this.context.registries.send(this.location.origin, identity, [this.tokenScope('pull')], {
         ...request,
@@ -223,18 +238,20 @@ export class Repository {
         ...(read.method === 'HEAD' && { timeoutMs: QUICK_TIMEOUT_MS }),
       });
     const reply = await send(read);
-    if (read.method !== 'HEAD' || !path.startsWith('blobs/') || !HEAD_REFUSALS.includes(reply.status)) return reply;
+    if (read.method !== 'HEAD' || !path.startsWith('blobs/') || !HEAD_REFUSALS.includes(reply.status))
+      return { ...reply, ...asked };
     closeBody(reply.body);
-    return asHead(await send({ ...read, method: 'GET', headers: { ...read.headers, range: 'bytes=0-0' } }));
+    const firstByte = await send({ ...read, method: 'GET', headers: { ...read.headers, range: 'bytes=0-0' } });
+    return { ...asHead(firstByte), ...asked };
   }
 }
 
-function keep(kept: OriginReply, dropped: OriginReply): OriginReply {
+function keep(kept: RegistryReply, dropped: RegistryReply): RegistryReply {
   closeBody(dropped.body);
   return kept;
 }
 
-function closingOnFailure(held: OriginReply, next: Promise<OriginReply>): Promise<OriginReply> {
+function closingOnFailure(held: RegistryReply, next: Promise<RegistryReply>): Promise<RegistryReply> {
   return next.catch((error) => {
     closeBody(held.body);
     throw error;

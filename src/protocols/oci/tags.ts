@@ -8,11 +8,11 @@ import {
   collectBody,
   contentLength,
   type HeaderMap,
-  isOutage,
   NO_BYTES,
   type Reply,
+  type ReplyHead,
 } from '../../base/http.ts';
-import type { Answer, CachePlan, Call, EntryAddress, Freshness, Plan } from '../../engine/plan.ts';
+import type { Access, CachePlan, Call, EntryAddress, Freshness, Plan } from '../../engine/plan.ts';
 import { failedCondition } from '../../engine/ranges.ts';
 import { commonHeaders, forClient } from './answers.ts';
 import { ContentRead, contentHeaders, declineReason, MAX_MANIFEST_BYTES } from './content.ts';
@@ -20,7 +20,8 @@ import { type Content, type Digest, parseDigest } from './endpoint.ts';
 import { contentAddress, tagAddress } from './links.ts';
 import { acceptVariant } from './media-types.ts';
 import { readThroughPlan } from './pass-through.ts';
-import type { Repository } from './repository.ts';
+import { Proofs } from './proofs.ts';
+import type { RegistryReply, Repository } from './repository.ts';
 
 interface Pointer {
   readonly manifest: Content;
@@ -44,6 +45,10 @@ function pointerIn(headers: HeaderMap, size: string | undefined): Pointer | unde
     : undefined;
 }
 
+function pointerInHead(head: ReplyHead): Pointer | undefined {
+  return declineReason('manifests', head) ? undefined : pointerIn(head.headers, head.headers['content-length']);
+}
+
 function freshness(maxAgeMs: number): Freshness {
   return {
     // With no age allowed, a HEAD that began before this caller came may be older than a push that the caller has seen.
@@ -62,9 +67,11 @@ export class TagRead {
   readonly #repository: Repository;
   readonly #path: string;
   readonly #address: EntryAddress;
+  readonly #proofs: Proofs;
 
   constructor(repository: Repository, tag: string) {
     this.#repository = repository;
+    this.#proofs = new Proofs(repository);
     this.#path = `manifests/${tag}`;
     this.#address = tagAddress(repository.location, tag, acceptVariant(repository.forwarded.accept));
   }
@@ -80,7 +87,7 @@ export class TagRead {
 
   async #answer(call: Call): Promise<Plan> {
     const { context, request } = this.#repository;
-    const { reply, outcome } = await context.cache.load(this.#pointerPlan(), call);
+    const { reply, outcome } = await context.cache.load(this.#pointerPlan(await this.#access()), call);
     if (reply.status !== 200) return { kind: 'reply', reply, outcome };
     closeBody(reply.body);
     const pointer = pointerIn(reply.headers, reply.headers[SIZE_HEADER]);
@@ -93,7 +100,7 @@ export class TagRead {
       headers['content-length'] = String(pointer.sizeBytes);
       return { kind: 'reply', reply: { status: 200, headers, body: NO_BYTES }, outcome };
     }
-    const manifest = await this.#load(pointer, call);
+    const manifest = await new ContentRead(this.#repository, pointer.manifest).loadProven(pointer.contentType, call);
     if (manifest.reply.status === 404) {
       // The tag moved and its old manifest was deleted, or the registry made this manifest up for this Accept.
       closeBody(manifest.reply.body);
@@ -101,27 +108,30 @@ export class TagRead {
       return this.#relay('unknown-answer');
     }
     const fetched = manifest.outcome.result !== 'hit' && outcome.result !== 'stale' && outcome.reason !== 'changed';
-    return { kind: 'reply', reply: manifest.reply, outcome: fetched ? manifest.outcome : outcome };
+    const failed = manifest.reply.status !== 200;
+    return { kind: 'reply', reply: manifest.reply, outcome: fetched || failed ? manifest.outcome : outcome };
   }
 
-  #load({ manifest, contentType }: Pointer, call: Call): Promise<Answer> {
-    return this.#repository.context.cache.load(
-      new ContentRead(this.#repository, manifest).provenPlan(contentType),
-      call,
-    );
-  }
-
-  #pointerPlan(): CachePlan {
-    const repository = this.#repository;
-    const { cache, oci } = repository.context;
+  /** A held pointer is for those who may have the manifest that it names. */
+  async #access(): Promise<Access> {
+    const { context, location } = this.#repository;
     const probe = async (signal: AbortSignal): Promise<Reply> =>
-      this.#forClient('HEAD', await this.#ask('HEAD', signal));
+      this.#forClient('HEAD', (await this.#askByHead(signal)).head);
+    const headers = (await context.cache.peek(this.#address))?.head.headers ?? {};
+    const manifest = pointerIn(headers, headers[SIZE_HEADER])?.manifest;
+    if (!manifest) return this.#repository.access(probe);
+    const provenBy = (head: ReplyHead): boolean => pointerInHead(head)?.manifest.digest.text === manifest.digest.text;
+    return this.#proofs.accessTo(manifest, await context.links.find(location, manifest), { probe, provenBy });
+  }
+
+  #pointerPlan(access: Access): CachePlan {
+    const repository = this.#repository;
     return {
       kind: 'cache',
       address: this.#address,
       subject: repository.subject,
-      access: repository.access(probe, async () => (await cache.peek(this.#address))?.head.checkedAtMs),
-      freshness: freshness(oci.tagMaxAge),
+      access,
+      freshness: freshness(repository.context.oci.tagMaxAge),
       source: {
         kind: 'source',
         checksAccess: true,
@@ -137,34 +147,34 @@ export class TagRead {
 
   /** Answers as a source of pointers would: 304 if the one whose headers are `held` still stands. */
   async #resolve(held: HeaderMap, signal: AbortSignal): Promise<Reply> {
-    const { context, location } = this.#repository;
+    const { cache } = this.#repository.context;
     const found = await this.#lookUp(signal);
     if ('status' in found) {
       // A tag that is gone must not come back in an outage.
-      if (found.status === 404 && SIZE_HEADER in held) await context.cache.delete(this.#address);
+      if (found.status === 404 && (await cache.peek(this.#address))) await cache.delete(this.#address);
       return found;
     }
-    await context.links.add(location, found.manifest, found.contentType);
     const headers = pointerHeaders(found);
     if (Object.entries(headers).every(([name, value]) => held[name] === value))
       return { status: 304, headers: {}, body: NO_BYTES };
-    if (SIZE_HEADER in held) {
-      // A registry that is out of quota still answers HEAD. The old pointer stays until the new manifest can be had.
-      const { reply } = await this.#load(found, { signal });
-      if (isOutage(reply.status)) return reply;
-      await collectBody(reply.body, MAX_MANIFEST_BYTES);
-    }
     return { status: 200, headers, body: NO_BYTES };
   }
 
   async #lookUp(signal: AbortSignal): Promise<Pointer | Reply> {
-    const head = await this.#ask('HEAD', signal);
-    const declined = declineReason('manifests', head);
-    const pointer = declined ? undefined : pointerIn(head.headers, head.headers['content-length']);
-    const headIsNoUse = head.status === 405 || (head.status === 200 && !declined);
+    const { head, pointer } = await this.#askByHead(signal);
+    const headIsNoUse = head.status === 405 || !declineReason('manifests', head);
     if (!pointer && !headIsNoUse) return this.#forClient('HEAD', head);
     closeBody(head.body);
     return pointer ?? this.#lookUpByGet(signal);
+  }
+
+  async #askByHead(signal: AbortSignal): Promise<{ head: Reply; pointer: Pointer | undefined }> {
+    const head = await this.#ask('HEAD', signal);
+    const pointer = pointerInHead(head);
+    if (!pointer) return { head, pointer };
+    closeBody(head.body);
+    await this.#proofs.confirm(pointer.manifest, pointer.contentType, head);
+    return { head: { ...head, body: NO_BYTES }, pointer };
   }
 
   /** For a registry whose HEAD does not give the digest and the size. */
@@ -180,10 +190,11 @@ export class TagRead {
     const admission = { status: 200, headers: contentHeaders(manifest, contentType) };
     // If it cannot be stored, it is fetched by its digest.
     if (!(await context.cache.peek(address))) await context.cache.put(address, admission, bytes).catch(() => {});
+    await this.#proofs.confirm(manifest, contentType, reply);
     return { manifest, contentType, sizeBytes: bytes.length };
   }
 
-  #ask(method: 'GET' | 'HEAD', signal: AbortSignal): Promise<Reply> {
+  #ask(method: 'GET' | 'HEAD', signal: AbortSignal): Promise<RegistryReply> {
     const { accept } = this.#repository.forwarded;
     const headers = this.#repository.headersWith(accept === undefined ? {} : { accept });
     return this.#repository.read({ method, path: this.#path, headers, signal });
