@@ -59,10 +59,10 @@ static_resources:
                       allow_mode_override: true
                       # The default, 200 ms, is less than a look-up in Redis or S3 may take.
                       message_timeout: 5s
-                      # While the service is down, requests follow the routes below with no policy applied.
-                      # Make this false if the policy is what keeps callers from an origin.
-                      failure_mode_allow: true
-                      request_attributes: [source.address, xds.route_name, connection.uri_san_peer_certificate]
+                      # While the service is down, requests get 500. With true, they follow the routes below with no policy.
+                      failure_mode_allow: false
+                      request_attributes:
+                        [source.address, request.protocol, xds.route_name, connection.uri_san_peer_certificate]
                   - name: envoy.filters.http.router
                     typed_config:
                       "@type": type.googleapis.com/envoy.extensions.filters.http.router.v3.Router
@@ -96,7 +96,21 @@ static_resources:
                                   typed_config:
                                     "@type": type.googleapis.com/envoy.extensions.retry.host.previous_hosts.v3.PreviousHostsPredicate
 
-                        # Pushes take these, and so does everything else while the service is down.
+                        # NTLM and Negotiate sign in a connection that others then use.
+                        # This refuses them if the filter fails open.
+                        - name: cachew-connection-login
+                          match:
+                            prefix: /
+                            headers:
+                              - name: authorization
+                                string_match:
+                                  safe_regex: { regex: '(?i)\C*(^|,)\s*(ntlm|negotiate|kerberos|nego2)\C*' }
+                          direct_response:
+                            status: 403
+                            body:
+                              inline_string: "cachew: NTLM and Negotiate cannot be used through a cache, which shares its connections; use a token, sent as Basic or Bearer\n"
+
+                        # Pushes take these, and so does everything else if the filter fails open.
                         # The name tells the hook that a route strips the prefix and leads to that origin.
                         - name: cachew-prefix/github.com
                           match: { prefix: /github/ }
@@ -105,7 +119,7 @@ static_resources:
                           match: { prefix: /git/github.com/ }
                           route: { cluster: github, prefix_rewrite: /, host_rewrite_literal: github.com, timeout: 0s }
 
-                        # The hook answers or re-routes every other path, so this is reached only while it is down.
+                        # The hook answers or re-routes every other path, but a path with no route never reaches it.
                         - name: cachew-down
                           match: { prefix: / }
                           direct_response:

@@ -4,14 +4,19 @@ package cachew.authz
 
 default allow := false
 
-allow if input.remote_ip in {"127.0.0.1", "::1"}
+# A proxy on this machine may leave no trace in a request, so where there is a token, only the token counts.
+allow if {
+	input.local
+	not data.admin_token_set
+}
 
 allow if input.admin
 
 # Some reads are POSTs, such as git-upload-pack. No remote clone could work without them.
+# No origin guards /admin or an uploaded object.
 allow if {
 	input.action == "read"
-	input.protocol != "admin"
+	not input.protocol in {"admin", "objects"}
 }
 
 # A webhook is guarded by its signature.

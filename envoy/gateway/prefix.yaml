@@ -25,7 +25,7 @@ spec:
     contentType: text/plain
     body: { type: Inline, inline: "cachew: the service is down\n" }
 ---
-# Clones take this only while the service is down. Envoy Gateway names its routes itself, so the hook cannot tell that
+# Clones take this only if the filter fails open. Envoy Gateway names its routes itself, so the hook cannot tell that
 # this one strips the prefix, and the service fetches from the origin. Do not list it in the origin's `routes`.
 apiVersion: gateway.networking.k8s.io/v1
 kind: HTTPRoute
@@ -79,6 +79,29 @@ spec:
           headers: [{ name: x-cachew-route, value: stream }]
       backendRefs: [{ name: cachew, namespace: cachew, port: 9002 }]
       timeouts: { request: 0s }
+    # NTLM and Negotiate sign in a connection that others then use. This refuses them if the filter fails open.
+    - matches:
+        - path: { type: RegularExpression, value: /.* }
+          headers:
+            - name: authorization
+              type: RegularExpression
+              value: '(?i)(.*,)?\s*(ntlm|negotiate|kerberos|nego2).*'
+      filters:
+        - type: ExtensionRef
+          extensionRef: { group: gateway.envoyproxy.io, kind: HTTPRouteFilter, name: cachew-connection-login }
+---
+apiVersion: gateway.envoyproxy.io/v1alpha1
+kind: HTTPRouteFilter
+metadata:
+  name: cachew-connection-login
+  namespace: cachew
+spec:
+  directResponse:
+    statusCode: 403
+    contentType: text/plain
+    body:
+      type: Inline
+      inline: "cachew: NTLM and Negotiate cannot be used through a cache, which shares its connections; use a token, sent as Basic or Bearer\n"
 ---
 apiVersion: gateway.envoyproxy.io/v1alpha1
 kind: BackendTrafficPolicy
@@ -121,9 +144,9 @@ spec:
           maxPendingRequests: 50000
           maxParallelRequests: 50000
       messageTimeout: 5s
-      # While the service is down, requests follow their own routes, and the cache's policy is not applied.
-      failOpen: true
+      # While the service is down, requests get 500. With true, they follow their own routes with no policy.
+      failOpen: false
       processingMode:
         allowModeOverride: true
         request:
-          attributes: [source.address, xds.route_name, connection.uri_san_peer_certificate]
+          attributes: [source.address, request.protocol, xds.route_name, connection.uri_san_peer_certificate]

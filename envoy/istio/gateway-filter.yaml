@@ -34,9 +34,10 @@ spec:
             processing_mode: { request_header_mode: SEND, response_header_mode: SKIP }
             allow_mode_override: true
             message_timeout: 5s
-            # While the service is down, requests follow their own routes, and the cache's policy is not applied.
-            failure_mode_allow: true
-            request_attributes: [source.address, xds.route_name, xds.cluster_name, connection.uri_san_peer_certificate]
+            # While the service is down, requests get 500. With true, they follow their own routes with no policy.
+            failure_mode_allow: false
+            request_attributes:
+              [source.address, request.protocol, xds.route_name, xds.cluster_name, connection.uri_san_peer_certificate]
     - applyTo: NETWORK_FILTER
       match:
         context: GATEWAY

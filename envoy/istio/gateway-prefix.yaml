@@ -20,7 +20,7 @@ spec:
   hosts: [cachew.example.com]
   gateways: [cachew]
   http:
-    # Clones take this while the service is down. Its name tells the hook that it strips the prefix and leads to that
+    # Clones take this if the filter fails open. Its name tells the hook that it strips the prefix and leads to that
     # origin. Leave the matches unnamed, since Istio would add their names to it.
     - name: cachew-prefix/github.com
       match:
@@ -87,6 +87,26 @@ spec:
             cachew:
               "@type": type.googleapis.com/envoy.extensions.filters.http.ext_proc.v3.ExtProcPerRoute
               overrides: {}
+    # NTLM and Negotiate sign in a connection that others then use. This refuses them if the filter fails open.
+    - applyTo: HTTP_ROUTE
+      match:
+        context: GATEWAY
+        routeConfiguration:
+          vhost: { domainName: cachew.example.com }
+      patch:
+        operation: INSERT_FIRST
+        value:
+          name: cachew-connection-login
+          match:
+            prefix: /
+            headers:
+              - name: authorization
+                string_match:
+                  safe_regex: { regex: '(?i)\C*(^|,)\s*(ntlm|negotiate|kerberos|nego2)\C*' }
+          direct_response:
+            status: 403
+            body:
+              inline_string: "cachew: NTLM and Negotiate cannot be used through a cache, which shares its connections; use a token, sent as Basic or Bearer\n"
     # The route for large hits and misses, ahead of the host's own.
     - applyTo: HTTP_ROUTE
       match:

@@ -36,9 +36,10 @@ spec:
             processing_mode: { request_header_mode: SEND, response_header_mode: SKIP }
             allow_mode_override: true
             message_timeout: 5s
-            # While the service is down, requests follow their own routes, and the cache's policy is not applied.
-            failure_mode_allow: true
-            request_attributes: [source.address, xds.route_name, xds.cluster_name, connection.uri_san_peer_certificate]
+            # While the service is down, requests get 500. With true, they follow their own routes with no policy.
+            failure_mode_allow: false
+            request_attributes:
+              [source.address, request.protocol, xds.route_name, xds.cluster_name, connection.uri_san_peer_certificate]
     # Only the hook may set the headers that choose the stream route.
     - applyTo: NETWORK_FILTER
       match:
@@ -72,6 +73,26 @@ spec:
             cachew:
               "@type": type.googleapis.com/envoy.extensions.filters.http.ext_proc.v3.ExtProcPerRoute
               overrides: {}
+    # NTLM and Negotiate sign in a connection that others then use. This refuses them if the filter fails open.
+    - applyTo: HTTP_ROUTE
+      match:
+        context: SIDECAR_OUTBOUND
+        routeConfiguration:
+          vhost: { domainName: git.git.svc.cluster.local }
+      patch:
+        operation: INSERT_FIRST
+        value:
+          name: cachew-connection-login
+          match:
+            prefix: /
+            headers:
+              - name: authorization
+                string_match:
+                  safe_regex: { regex: '(?i)\C*(^|,)\s*(ntlm|negotiate|kerberos|nego2)\C*' }
+          direct_response:
+            status: 403
+            body:
+              inline_string: "cachew: NTLM and Negotiate cannot be used through a cache, which shares its connections; use a token, sent as Basic or Bearer\n"
     # The route for large hits and misses, ahead of the host's own.
     - applyTo: HTTP_ROUTE
       match:

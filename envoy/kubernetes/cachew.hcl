@@ -5,6 +5,7 @@ origin "github.com" {
 }
 
 # Reached in place: clients keep their URLs. `url` must not lead back through the filter.
+# An alias would serve it by prefix too, past any rule that the mesh has on its routes.
 origin "git.example.com" {
   url = "http://git.git.svc.cluster.local"
   # The Envoy cluster (Istio) or routes (Envoy Gateway) that lead to it and nowhere else. Keep the line for your mesh.

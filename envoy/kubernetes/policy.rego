@@ -6,10 +6,10 @@ default allow := false
 
 allow if input.admin
 
-# Narrow this rule before you let an origin's credentials be lent: the policy alone guards those.
+# No origin guards /admin or an uploaded object. To let jobs use objects without the admin token, add a rule.
 allow if {
 	input.action == "read"
-	input.protocol != "admin"
+	not input.protocol in {"admin", "objects"}
 }
 
 # A webhook is guarded by its signature.

@@ -1,5 +1,5 @@
-# One Redis with no persistence. While it is away the replicas serve from their own tiers, and after it restarts each
-# pack is fetched once more. To use a Redis of your own, drop this file and change the url in cachew.hcl.
+# One Redis. While it is away the replicas serve from their own tiers. It keeps a log of its writes, since a Redis that
+# restarts empty loses every uploaded object. To use your own, drop this file and change the url in cachew.hcl.
 apiVersion: apps/v1
 kind: Deployment
 metadata:
@@ -20,6 +20,7 @@ spec:
         runAsNonRoot: true
         runAsUser: 999
         runAsGroup: 999
+        fsGroup: 999
         seccompProfile: { type: RuntimeDefault }
       containers:
         - name: redis
@@ -35,6 +36,8 @@ spec:
               requirepass "$REDIS_PASSWORD"
               maxmemory 2gb
               maxmemory-policy volatile-lru
+              dir /var/lib/cachew-redis
+              appendonly yes
               save ""
               END
           env:
@@ -51,11 +54,27 @@ spec:
             periodSeconds: 10
           resources:
             requests: { cpu: 250m, memory: 2560Mi }
-            limits: { memory: 3Gi }
+            # Rewriting the log forks, which can double the memory.
+            limits: { memory: 5Gi }
           securityContext:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true
             capabilities: { drop: [ALL] }
+          volumeMounts:
+            - { name: data, mountPath: /var/lib/cachew-redis }
+      volumes:
+        - name: data
+          persistentVolumeClaim: { claimName: redis }
+---
+# Room for the log to double before it is rewritten, and for the new one beside it.
+apiVersion: v1
+kind: PersistentVolumeClaim
+metadata:
+  name: redis
+spec:
+  accessModes: [ReadWriteOnce]
+  resources:
+    requests: { storage: 10Gi }
 ---
 apiVersion: v1
 kind: Service

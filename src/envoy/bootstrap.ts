@@ -7,6 +7,7 @@ import type { Config } from '../config/schema.ts';
 import { ROUTING_HEADER_PREFIX } from '../front/ticket.ts';
 import { generatedRouteName, type ListedOrigin, Origins } from '../origin/origins.ts';
 import { proxyFor } from '../origin/proxy.ts';
+import { PREFER_BASIC_SCRIPT } from './fallback.ts';
 import { HOOK_CLUSTER, STREAM_CLUSTER, typed, virtualHosts } from './routes.ts';
 
 export interface BootstrapInput {
@@ -52,6 +53,11 @@ function cluster(name: string, address: ListenAddress, extra: object): object {
   };
 }
 
+function httpOptions(options: object): object {
+  const typedOptions = { '@type': `type.googleapis.com/${HTTP_OPTIONS}`, ...options };
+  return { typed_extension_protocol_options: { [HTTP_OPTIONS]: typedOptions } };
+}
+
 function originCluster(origin: ListedOrigin, trustedCaFile: string): object {
   const url = new URL(origin.url);
   const host = withoutBrackets(url.hostname);
@@ -66,10 +72,20 @@ function originCluster(origin: ListedOrigin, trustedCaFile: string): object {
       },
     },
   });
+  // On the cluster and not the listener, so that a hit does not pay for it.
+  const options = httpOptions({
+    explicit_http_config: { http_protocol_options: {} },
+    http_filters: [
+      typed('envoy.filters.http.lua', 'filters.http.lua.v3.Lua', {
+        default_source_code: { inline_string: PREFER_BASIC_SCRIPT },
+      }),
+      typed('envoy.filters.http.upstream_codec', 'filters.http.upstream_codec.v3.UpstreamCodec', {}),
+    ],
+  });
   return cluster(
     generatedRouteName(origin),
     { host, port: Number(url.port || (secure ? 443 : 80)) },
-    secure ? { transport_socket: tls } : {},
+    secure ? { ...options, transport_socket: tls } : options,
   );
 }
 
@@ -83,7 +99,7 @@ function connectionManager(config: Config, hosts: object[], statPrefix: string):
     allow_mode_override: true,
     message_timeout: '5s',
     failure_mode_allow: config.onFailure === 'forward',
-    request_attributes: ['source.address', 'xds.route_name', 'connection.uri_san_peer_certificate'],
+    request_attributes: ['source.address', 'request.protocol', 'xds.route_name', 'connection.uri_san_peer_certificate'],
   });
   return typed(
     'envoy.filters.network.http_connection_manager',
@@ -112,7 +128,7 @@ export function envoyBootstrap({
   const origins = new Origins(config.origins);
   // Envoy knows nothing of HTTPS_PROXY, so an origin behind a proxy is left to the service.
   const direct = origins.listed.filter((origin) => !proxyFor(new URL(origin.url), environment));
-  const hosts = virtualHosts(origins, direct);
+  const hosts = virtualHosts(config, origins, direct);
   const listener = (name: string, address: ListenAddress, chain: object): object => ({
     name,
     address: socketAddress(address),
@@ -132,18 +148,15 @@ export function envoyBootstrap({
     });
     listeners.push(listener('cachew-https', config.tls.bind, { transport_socket: tls }));
   }
-  const hookOptions = {
-    '@type': `type.googleapis.com/${HTTP_OPTIONS}`,
+  const hookOptions = httpOptions({
     common_http_protocol_options: { max_requests_per_connection: MAX_HOOK_REQUESTS_PER_CONNECTION },
     explicit_http_config: { http2_protocol_options: {} },
-  };
+  });
   return {
     static_resources: {
       listeners,
       clusters: [
-        cluster(HOOK_CLUSTER, reachable(extproc), {
-          typed_extension_protocol_options: { [HTTP_OPTIONS]: hookOptions },
-        }),
+        cluster(HOOK_CLUSTER, reachable(extproc), hookOptions),
         cluster(STREAM_CLUSTER, reachable(stream), { lb_policy: 'RING_HASH' }),
         ...direct.map((origin) => originCluster(origin, trustedCaFile)),
       ],

@@ -1,5 +1,14 @@
+import type { Config } from '../config/schema.ts';
+import { CONNECTION_LOGIN_REFUSAL } from '../front/connection-login.ts';
 import { HASH_HEADER, ROUTE_HEADER, STREAM_ROUTE } from '../front/ticket.ts';
-import { generatedRouteName, type ListedOrigin, type Origins, prefixRouteName } from '../origin/origins.ts';
+import {
+  generatedRouteName,
+  keepsToItsRoutes,
+  type ListedOrigin,
+  type Origins,
+  prefixRouteName,
+} from '../origin/origins.ts';
+import { CONNECTION_LOGIN_MATCHER, gitReadMatchers, NO_DOT_SEGMENT } from './fallback.ts';
 
 export const HOOK_CLUSTER = 'cachew-hook';
 export const STREAM_CLUSTER = 'cachew-stream';
@@ -33,13 +42,15 @@ function streamRoute(): object {
   };
 }
 
-function originRoute(origin: ListedOrigin, prefix: string): object {
+function originRoute(origin: ListedOrigin, prefix: string, headers: readonly object[]): object {
   const url = new URL(origin.url);
   const cluster = generatedRouteName(origin);
   const rewritten = url.pathname.replace(/\/?$/, '/');
   return {
     name: prefix === '/' ? cluster : prefixRouteName(origin),
-    match: { prefix },
+    match: { prefix, headers },
+    // A login for the cache itself.
+    request_headers_to_remove: ['proxy-authorization'],
     route: {
       cluster,
       timeout: '0s',
@@ -49,27 +60,36 @@ function originRoute(origin: ListedOrigin, prefix: string): object {
   };
 }
 
-/** The hook answers or re-routes whatever comes here, so a request gets this far only while the service is down. */
-function fallbackRoute(): object {
+/** The hook answers or re-routes whatever comes to such a route, so it answers only while the service is down. */
+function refusingRoute(name: string, match: object, status: number, text: string): object {
   return {
-    name: 'cachew-down',
-    match: { prefix: '/' },
-    direct_response: {
-      status: 503,
-      body: { inline_string: 'cachew: the service is down, and this is no listed origin\n' },
-    },
+    name,
+    match: { prefix: '/', ...match },
+    direct_response: { status, body: { inline_string: `cachew: ${text}\n` } },
   };
 }
 
-/** A host for each origin's own name, and one for every other name, with a route for each origin's prefixes. */
-export function virtualHosts(origins: Origins, direct: readonly ListedOrigin[]): object[] {
+function routesAround(toOrigins: object[]): object[] {
+  return [
+    streamRoute(),
+    refusingRoute('cachew-connection-login', { headers: [CONNECTION_LOGIN_MATCHER] }, 403, CONNECTION_LOGIN_REFUSAL),
+    ...toOrigins,
+    refusingRoute('cachew-down', {}, 503, 'the service is down, and this is no git read from a listed origin'),
+  ];
+}
+
+/** A host for each origin's own name, and one for every other name, with routes for git reads at each prefix. */
+export function virtualHosts(config: Config, origins: Origins, direct: readonly ListedOrigin[]): object[] {
   const inPlace = direct.map((origin) => ({
     name: generatedRouteName(origin),
     domains: /:\d+$/.test(origin.name) ? [origin.name] : [origin.name, `${origin.name}:*`],
-    routes: [streamRoute(), originRoute(origin, '/')],
+    routes: routesAround([originRoute(origin, '/', NO_DOT_SEGMENT)]),
   }));
-  const prefixed = direct.flatMap((origin) =>
-    origins.gitPrefixes(origin).map((prefix) => originRoute(origin, `${prefix}/`)),
-  );
-  return [...inPlace, { name: 'cachew', domains: ['*'], routes: [streamRoute(), ...prefixed, fallbackRoute()] }];
+  const reads = config.git ? gitReadMatchers(config.adminToken) : [];
+  const prefixed = direct
+    .filter((origin) => !keepsToItsRoutes(origin))
+    .flatMap((origin) =>
+      origins.gitPrefixes(origin).flatMap((prefix) => reads.map((read) => originRoute(origin, `${prefix}/`, read))),
+    );
+  return [...inPlace, { name: 'cachew', domains: ['*'], routes: routesAround(prefixed) }];
 }

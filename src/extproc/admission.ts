@@ -1,8 +1,10 @@
 import { CacheError } from '../base/errors.ts';
-import { filterHeaders } from '../base/http.ts';
+import { filterHeaders, type HeaderMap } from '../base/http.ts';
 import { carriesAdminToken, honoursAdminToken } from '../front/admin-token.ts';
+import { CONNECTION_LOGIN_REFUSAL, carriesConnectionLogin } from '../front/connection-login.ts';
 import type { Front, Visit } from '../front/front.ts';
 import { ROUTING_HEADER_PREFIX, type TicketFacts } from '../front/ticket.ts';
+import { keepsToItsRoutes, type Origin } from '../origin/origins.ts';
 import type { Match } from '../protocols/protocol.ts';
 import type { RequestLine } from '../protocols/router.ts';
 import type { EnvoyMessage } from './messages.ts';
@@ -23,6 +25,17 @@ export interface Admission extends Visit {
 function denialOf({ action, repository = 'this', denialHint }: Match, client: string): CacheError {
   const text = `the policy does not allow ${client} to ${action} ${repository}`;
   return new CacheError('denied', denialHint ? `${text}\n${denialHint}` : text, { status: 403 });
+}
+
+function loginRefusal(headers: HeaderMap): CacheError | undefined {
+  if (!carriesConnectionLogin(headers)) return undefined;
+  return new CacheError('connection-login', CONNECTION_LOGIN_REFUSAL, { status: 403 });
+}
+
+function routeRefusal({ origin }: Match, routedTo: Origin | undefined): CacheError | undefined {
+  if (!origin || origin === routedTo || !keepsToItsRoutes(origin)) return undefined;
+  const text = `${origin.name} is served only on the Envoy routes that its origin block lists; an alias there opens any other`;
+  return new CacheError('off-route', text, { status: 403 });
 }
 
 export async function admit(front: Front, message: EnvoyMessage & { kind: 'requestHeaders' }): Promise<Admission> {
@@ -52,6 +65,7 @@ export async function admit(front: Front, message: EnvoyMessage & { kind: 'reque
     query: request.query,
     headers,
     sourceAddress: attribute('source.address') ?? '',
+    httpVersion: attribute('request.protocol'),
     peerIdentity: attribute('connection.uri_san_peer_certificate'),
     inPlace: inPlace !== undefined && inPlace === routedTo,
     admin: hasAdminToken && !inPlace && honoursAdminToken(request.segments),
@@ -72,7 +86,7 @@ export async function admit(front: Front, message: EnvoyMessage & { kind: 'reque
     direct,
     // A login for the cache itself, which the policy has now seen. Envoy would pass it on to the origin.
     withheld: 'proxy-authorization' in headers ? [...withheld, 'proxy-authorization'] : withheld,
-    denial: decision.allowed ? undefined : denialOf(match, client),
+    denial: loginRefusal(headers) ?? (decision.allowed ? routeRefusal(match, routedTo) : denialOf(match, client)),
     policyError: decision.error,
   };
 }

@@ -17,6 +17,7 @@ import type { Tap } from '../engine/observation.ts';
 import type { Answer, BodyPlan, CachePlan, Outcome, Plan } from '../engine/plan.ts';
 import { cacheStatus, headersWithStatus, wantsWholeBody } from '../engine/present.ts';
 import { bodyInMemory, bodyTooLarge } from '../engine/request-body.ts';
+import { usableChallenges } from '../front/connection-login.ts';
 import { CLIENT_LEFT_STATUS, type Ending, type Front, reportRequest } from '../front/front.ts';
 import { HASH_HEADER, ROUTE_HEADER, STREAM_ROUTE, TICKET_HEADER } from '../front/ticket.ts';
 import { errorPlan } from '../protocols/router.ts';
@@ -217,7 +218,7 @@ export class Exchange {
     state.headers = headers;
     const tapped = await state.tap?.begin({ status: state.status, headers });
     state.outcome = tapped?.outcome ?? state.outcome;
-    const set = { 'cache-status': cacheStatus(state.outcome, headers['cache-status']) };
+    const set = { 'cache-status': cacheStatus(state.outcome, headers['cache-status']), ...usableChallenges(headers) };
     if (tapped?.wantsBody && !endOfStream) return proceed('responseHeaders', { set, interest: { responseBody: true } });
     state.bytes = endOfStream ? 0 : (contentLength(headers) ?? 0);
     await this.#endAtOrigin(state);

@@ -6,6 +6,7 @@ import { KIB } from '../base/units.ts';
 import { type Plan, replyPlan } from '../engine/plan.ts';
 import type { CacheRequest } from '../engine/request.ts';
 import { bytesOf } from '../engine/request.ts';
+import { refuseOtherSites } from '../protocols/other-sites.ts';
 import type { Protocol } from '../protocols/protocol.ts';
 import { RANGES, type Range } from '../telemetry/history.ts';
 import type { OperationsContext } from './context.ts';
@@ -17,19 +18,6 @@ import type { StatusReport } from './status-report.ts';
 
 const MAX_PURGE_BODY_BYTES = 32 * KIB;
 const NO_STORE = { 'cache-control': 'no-store' };
-
-/**
- * A browser sends `Origin` with every POST, and the page makes none, so a write that has one is refused whatever it says.
- * That also stops a site that has pointed its own name at this address. Another site may only link to the page.
- */
-function refuseOtherSites({ method, headers }: CacheRequest): void {
-  const site = headers['sec-fetch-site'];
-  const link = headers['sec-fetch-mode'] === 'navigate' && headers['sec-fetch-dest'] === 'document';
-  const reading = method === 'GET' || method === 'HEAD';
-  const allowed = site === undefined || (reading && (site === 'none' || site === 'same-origin' || link));
-  if (allowed && headers.origin === undefined) return;
-  throw new CacheError('cross-site', 'a web page may not make admin calls; use the cachew command', { status: 403 });
-}
 
 function rangeOf({ query }: CacheRequest): Range {
   const range = new URLSearchParams(query).get('range') ?? '1h';
@@ -78,7 +66,7 @@ export function adminProtocol(context: OperationsContext, report: (range: Range)
         ...match,
         denialHint: hasToken
           ? 'Send admin-token: set CACHEW_AUTHORIZATION="Bearer TOKEN", or in a browser give it as the password.'
-          : 'Set admin-token in the config to let a remote operator in.',
+          : 'Set admin-token in the config to let in an operator who is remote or behind a proxy.',
         explain: (error) =>
           error.code === 'denied' && hasToken
             ? textReply(401, `cachew: ${error.message}`, {

@@ -33,6 +33,8 @@ const MEANINGS: readonly (readonly [words: string, meaning: string])[] = [
   ['observed-hit', 'Observe mode: this would have been a hit'],
   ['observed-miss', 'Observe mode: this would have been a miss'],
   ['denied', 'The policy refused it'],
+  ['connection-login', 'The client sent an NTLM or Negotiate login, and needs a token'],
+  ['off-route', 'The origin is served only on the routes that its block lists'],
   ['unlisted-origin', 'The host has no origin block, and may not be reached without one'],
   ['unknown-path', 'Nothing is served at that path'],
   ['bad-path', 'The path is malformed'],

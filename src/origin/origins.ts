@@ -27,6 +27,14 @@ export function prefixRouteName(origin: Origin): string {
   return `cachew-prefix/${origin.name.replaceAll(':', '_')}`;
 }
 
+/**
+ * The operator's own routes to an origin may have rules on them, which a prefix URL or a borrowed `Host` would walk
+ * round. An alias says that prefix URLs are wanted.
+ */
+export function keepsToItsRoutes({ config }: Origin): boolean {
+  return config !== undefined && config.routes.length > 0 && config.alias === undefined;
+}
+
 export interface Placement {
   /** The origin that the request addresses in place. */
   readonly inPlace: ListedOrigin | undefined;
@@ -60,7 +68,8 @@ export class Origins {
 
   /** The origins that clients are told to send here: the listed ones, or with none, those that have a built-in alias. */
   get advertised(): readonly Origin[] {
-    return this.listed.length > 0 ? this.listed : [...this.#byAlias.values()];
+    if (this.listed.length === 0) return [...this.#byAlias.values()];
+    return this.listed.filter((origin) => !keepsToItsRoutes(origin));
   }
 
   /** Any well-formed host has an origin. Whether an unlisted one may be reached is the origin client's question. */

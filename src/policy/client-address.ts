@@ -31,12 +31,16 @@ function isTrusted(host: string, proxies: readonly Network[]): boolean {
   return proxies.some(([base, bits]) => base.kind() === ip.kind() && ip.match(base, bits));
 }
 
+export function isLoopback({ host, port }: ClientAddress): boolean {
+  return port !== 0 && (host === '127.0.0.1' || host === '::1');
+}
+
 /** Each proxy appends its own peer, so the first address from the right that is not a trusted proxy is the client. */
 function behindProxies(peer: ClientAddress, forwardedFor: string, proxies: readonly Network[]): ClientAddress {
   const hops = forwardedFor.split(',').map((hop) => hop.trim());
   const ipOf = (hop = ''): string | undefined => canonicalIp(parseAddress(hop)?.host ?? hop);
-  // Envoy has usually appended the peer already.
-  if (ipOf(hops.at(-1)) === peer.host) hops.pop();
+  // Envoy has usually appended the peer already. For loopback it appends another address of its own machine.
+  if (isLoopback(peer) || ipOf(hops.at(-1)) === peer.host) hops.pop();
   let client = peer;
   for (let walked = 0; hops.length > 0 && isTrusted(client.host, proxies); walked++) {
     const host = ipOf(hops.pop());

@@ -12,6 +12,8 @@ export interface PolicyQuestion {
   readonly headers: HeaderMap;
   /** Envoy's `source.address`: `ip:port`, with port 0 when Envoy took it from `X-Forwarded-For`. */
   readonly sourceAddress: string;
+  /** Envoy's `request.protocol`, such as `HTTP/1.1`. */
+  readonly httpVersion: string | undefined;
   /** Envoy's `connection.uri_san_peer_certificate`. */
   readonly peerIdentity: string | undefined;
   /** Sent to an origin's own host, on an Envoy route that leads there. */

@@ -1,23 +1,22 @@
 import { readFile } from 'node:fs/promises';
-import { LRUCache } from 'lru-cache';
 import { packagedFile } from '../base/package.ts';
 import { Evaluator } from './evaluator.ts';
+import { isLocalCaller } from './local-caller.ts';
 import { ALLOW_RULE, type Rules } from './rules.ts';
 
-const REMEMBERED_VERDICTS = 10_000;
-
-/** policy/default.rego. It is given only the fields that it reads, so its verdict can be remembered under them. */
-export async function loadDefaultRules(): Promise<Rules> {
+/** policy/default.rego. It is given only the fields that it reads, which have few values, so each verdict is kept. */
+export async function loadDefaultRules(adminTokenSet: boolean): Promise<Rules> {
   const module = await WebAssembly.compile(await readFile(packagedFile('policy/default.wasm')));
-  const evaluator = new Evaluator({ module, data: {} });
-  const verdicts = new LRUCache<string, boolean>({ max: REMEMBERED_VERDICTS });
+  const evaluator = new Evaluator({ module, data: { admin_token_set: adminTokenSet } });
+  const verdicts = new Map<string, boolean>();
   return {
-    allows({ protocol, action, admin, inPlace }, client) {
-      const key = `${client.host} ${action} ${admin} ${inPlace} ${protocol}`;
+    allows(question, client) {
+      const { protocol, action, admin, inPlace } = question;
+      const local = isLocalCaller(question, client);
+      const key = `${local} ${action} ${admin} ${inPlace} ${protocol}`;
       let allowed = verdicts.get(key);
       if (allowed === undefined) {
-        const input = { remote_ip: client.host, protocol, action, admin, in_place: inPlace };
-        allowed = evaluator.evaluate(ALLOW_RULE, input) === true;
+        allowed = evaluator.evaluate(ALLOW_RULE, { local, protocol, action, admin, in_place: inPlace }) === true;
         verdicts.set(key, allowed);
       }
       return allowed;

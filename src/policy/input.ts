@@ -1,6 +1,7 @@
 import { formatAddress, normalizeHost } from '../base/address.ts';
 import type { ClientAddress } from './client-address.ts';
 import type { PolicyQuestion } from './contract.ts';
+import { isLocalCaller } from './local-caller.ts';
 
 /** A header holds one character for each byte, and a policy compares it with UTF-8 text. */
 function asText(value: string): string {
@@ -31,6 +32,7 @@ export function policyInput(question: PolicyQuestion, client: ClientAddress): ob
     remote_addr: formatAddress(client),
     remote_ip: client.host,
     spiffe_id: question.peerIdentity?.startsWith('spiffe://') ? question.peerIdentity : undefined,
+    local: isLocalCaller(question, client),
     in_place: question.inPlace,
     admin: question.admin,
     protocol: question.protocol,

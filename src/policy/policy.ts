@@ -10,7 +10,7 @@ export async function loadPolicy(config: Config, services: PolicyServices): Prom
   // Imported only when needed, since the built-ins are most of this folder's start-up cost.
   const rules = config.opa
     ? await (await import('./custom-rules.ts')).loadCustomRules(config.opa, services)
-    : await loadDefaultRules();
+    : await loadDefaultRules(config.adminToken !== undefined);
 
   function decided(allowed: boolean, clientIp: string): PolicyDecision {
     services.events.emit('policyDecision', allowed ? 'allow' : 'deny');

@@ -8,6 +8,7 @@ import { addHeader, contentLength, type HeaderMap } from '../base/http.ts';
 import { KIB, SECOND_MS } from '../base/units.ts';
 import type { Answer } from '../engine/plan.ts';
 import { headersWithStatus } from '../engine/present.ts';
+import { usableChallenges } from '../front/connection-login.ts';
 import { type Front, OPEN_PATHS, reportRequest, type Visit } from '../front/front.ts';
 import { cannotListen, type Listener } from '../front/listener.ts';
 import { ROUTING_HEADER_PREFIX, TICKET_HEADER, type TicketFacts } from '../front/ticket.ts';
@@ -65,10 +66,12 @@ async function serve(front: Front, incoming: IncomingMessage, response: ServerRe
   let answer: Answer | undefined;
   let error: unknown;
   let bytes = 0;
-  const send = (sent: Answer): Promise<void> =>
-    sendReply(response, { ...sent.reply, headers: headersWithStatus(sent) }, (count) => {
+  const send = (sent: Answer): Promise<void> => {
+    const headers = Object.assign(headersWithStatus(sent), usableChallenges(sent.reply.headers));
+    return sendReply(response, { ...sent.reply, headers }, (count) => {
       bytes += count;
     });
+  };
   try {
     const call = { signal: aborter.signal, client: visit.client, body, observing };
     answer = await front.engine.run(match.plan(), call, request);

@@ -8,6 +8,7 @@ import { startHandWritten } from './envoy-yaml.ts';
 import {
   assertCachedClone,
   itCachesClones,
+  itFailsClosed,
   itFailsOpen,
   itForwardsPushes,
   itPassesDoctor,
@@ -70,8 +71,18 @@ describe('envoy/envoy.yaml', () => {
     for (let index = 0; index < 20; index++) assert.match((await fetch()).cacheStatus, /^cachew; hit/);
   });
 
-  itFailsOpen(
+  itFailsClosed(
     () => [site.alias, site.byHost],
+    () => site.stopService(),
+  );
+
+  itFailsOpen(
+    async (t) => {
+      const opened = await startHandWritten(origin, { edits: { 'allow: false': 'allow: true' } });
+      t.after(opened.close);
+      await opened.stopService();
+      return [opened.alias, opened.byHost];
+    },
     () => site.stopService(),
   );
 });

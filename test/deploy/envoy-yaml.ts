@@ -9,7 +9,7 @@ import { door } from './proofs.ts';
 import { assertEnvoyStaysOnLoopback, rewrite, serve, shipped } from './site.ts';
 
 /** The three commands at the top of envoy/envoy.yaml. Envoy gets its text, and not a parsed copy. */
-export async function startHandWritten(origin, { version = undefined, withDeadReplica = false } = {}) {
+export async function startHandWritten(origin, { version = undefined, withDeadReplica = false, edits = {} } = {}) {
   const directory = scratch('hand-written');
   const [port, hookPort, streamPort] = [await freePort(), await freePort(), await freePort()];
   const file = join(directory, 'envoy/cachew.hcl');
@@ -23,6 +23,7 @@ export async function startHandWritten(origin, { version = undefined, withDeadRe
     withDeadReplica ? endpoint + endpoint.replace(live, 'DEAD') : endpoint,
   );
   const text = rewrite(listed, {
+    ...edits,
     DEAD: deadPort,
     ...ports,
     'state/tls': join(directory, 'state/tls'),

@@ -1,15 +1,17 @@
 import assert from 'node:assert/strict';
 import { after, before, describe, it } from 'node:test';
+import { eventually } from '../support/scratch.ts';
 import { startIstioGateway, startIstioSidecar } from './istio.ts';
 import {
   assertCachedClone,
-  assertRefused,
   assertUncachedClone,
   DENIED_ADDRESS,
   itCachesClones,
+  itFailsClosed,
   itFailsOpen,
   itForwardsPushes,
   itGuardsAdmin,
+  itKeepsToRoutes,
   itObeysRbac,
   itPassesDoctor,
   newRepository,
@@ -50,6 +52,10 @@ describe('the Istio patches, spliced into a static config, before two replicas a
   describe("a gateway, on the cache's own host", () => {
     it('serves a cached clone', () => assertCachedClone(gateway.prefix, 'large'));
     itObeysRbac(() => gateway.prefix);
+    itKeepsToRoutes(
+      () => gateway.prefix,
+      () => gateway.inPlace,
+    );
     itPassesDoctor(
       () => gateway.prefix,
       () => setting.pods.adminToken,
@@ -103,16 +109,32 @@ describe('the Istio patches, spliced into a static config, before two replicas a
     for (const way of [bare.inPlace, bare.prefix]) await assertUncachedClone(way);
   });
 
-  itFailsOpen(
+  it('keeps an uploaded object when Redis restarts', async () => {
+    const headers = { authorization: `Bearer ${setting.pods.adminToken}` };
+    const ask = (key, options = {}) => gateway.prefix.ask(`/api/v1/object/${key}`, { headers, ...options });
+    assert.equal((await ask('builds/app', { method: 'PUT', body: 'built' })).status, 200);
+    await setting.pods.restartRedis();
+    await eventually(async () => {
+      const { replicas } = JSON.parse((await gateway.prefix.ask('/admin/status', { headers })).text);
+      return replicas.length === 2 && replicas.every(({ tiers }) => tiers.every(({ up }) => up));
+    });
+    assert.equal((await ask('builds/app')).text, 'built');
+  });
+
+  itFailsClosed(
     () => [gateway.inPlace, gateway.prefix, sidecar.inPlace],
     () => setting.pods.stopService(),
   );
 
-  it('refuses instead, with failure_mode_allow: false', async (t) => {
-    await setting.pods.stopService();
-    const edit = ([hook]) => Object.assign(hook.patch.value.typed_config, { failure_mode_allow: false });
-    const closed = await startIstioGateway({ ...setting, edit });
-    t.after(closed.close);
-    await assertRefused(closed.inPlace);
-  });
+  itFailsOpen(
+    async (t) => {
+      const edit = ([hook]) => Object.assign(hook.patch.value.typed_config, { failure_mode_allow: true });
+      const opened = await Promise.all(
+        [startIstioGateway, startIstioSidecar].map((start) => start({ ...setting, edit })),
+      );
+      for (const { close } of opened) t.after(close);
+      return [opened[0].inPlace, opened[0].prefix, opened[1].inPlace];
+    },
+    () => setting.pods.stopService(),
+  );
 });

@@ -34,9 +34,13 @@ describe('envoy/kubernetes', () => {
   });
 
   it('has the default policy, less its rule for loopback', () => {
-    const rules = (path) => shipped(path).match(/^[^#\n].*/gm);
-    const expected = rules('policy/default.rego').filter((line) => !line.includes('127.0.0.1'));
+    const rules = (path) =>
+      shipped(path)
+        .replace(/allow if {\n\tinput.local\n[^}]*}/, '')
+        .match(/^[^#\n].*/gm);
+    const expected = rules('policy/default.rego');
     assert.deepEqual(rules('envoy/kubernetes/policy.rego'), expected);
+    assert.doesNotMatch(shipped('envoy/kubernetes/policy.rego'), /input\.local/);
   });
 
   it('names only ports that its pods have, and that the service listens on', () => {
@@ -64,6 +68,14 @@ describe('envoy/kubernetes', () => {
     assert.ok(usedMb < Number.parseInt(claim.spec.resources.requests.storage, 10) * 1024);
   });
 
+  it("keeps Redis's log on a volume", () => {
+    const { containers, volumes } = only(base, 'Deployment').spec.template.spec;
+    const [{ command, volumeMounts }] = containers;
+    const { name } = volumeMounts.find(({ mountPath }) => command.at(-1).includes(`\ndir ${mountPath}\n`));
+    const { claimName } = volumes.find((volume) => volume.name === name).persistentVolumeClaim;
+    only(base, 'PersistentVolumeClaim', claimName);
+  });
+
   it('guards every pod with a network policy, and its replicas with a budget', () => {
     for (const { metadata } of valuesOf(base, 'template')) {
       const guards = valuesOf(base, 'spec').filter(({ podSelector }) => podSelector);
@@ -77,7 +89,7 @@ describe('every copy of the filter', () => {
   const istio = manifests(...appliedSingly('envoy/istio'));
   const gateway = manifests(...appliedSingly('envoy/gateway'));
   function generate() {
-    const { config: plain } = parseConfig('', 'cachew.hcl', {});
+    const { config: plain } = parseConfig('on-failure = "deny"', 'cachew.hcl', {});
     const input = { config: plain, environment: {}, ...config.listen, certificate: undefined, trustedCaFile: '' };
     return envoyBootstrap(input);
   }
@@ -92,6 +104,9 @@ describe('every copy of the filter', () => {
         assert.deepEqual(distinct(copy), distinct(generated), key);
       }
     }
+    const [{ safe_regex: refusedLogins }] = valuesOf(generated, 'string_match').filter((match) => match.safe_regex);
+    assert.deepEqual(valuesOf(copies, 'safe_regex'), Array(4).fill(refusedLogins));
+    assert.deepEqual(valuesOf(gateway, 'failOpen'), [false, false]);
     const [needed] = valuesOf(generated, 'request_attributes');
     for (const asked of [...valuesOf(copies, 'request_attributes'), ...valuesOf(gateway, 'attributes')])
       assert.deepEqual(

@@ -14,6 +14,8 @@ import { eventually, scratch } from '../support/scratch.ts';
 /** The caller whom the tests' RBAC rules deny. Its requests are those of an allowed one, so they would be hits. */
 export const DENIED_ADDRESS = '127.0.0.3';
 
+const REFS = 'info/refs?service=git-upload-pack';
+
 /** One set of repositories, served with TLS as github.com is, and without as a Service in a cluster is. */
 export async function startOrigins() {
   const secure = await startGitOrigin({ tls: true });
@@ -83,13 +85,6 @@ export async function assertUncachedClone(way, size = 'small') {
   assert.deepEqual([packs, cacheStatus], [2, undefined]);
 }
 
-/** For a way in whose filter fails closed, once the service has ended. */
-export async function assertRefused(way) {
-  const { name } = await newRepository(way);
-  const { result, requests } = await way.origin.count(() => way.request(`${name}/info/refs?service=git-upload-pack`));
-  assert.deepEqual([result.status, requests], [500, []]);
-}
-
 export function itCachesClones(wayIn) {
   for (const size of ['small', 'large'])
     it(`serves a ${size} pack's second clone without the origin making it`, () => assertCachedClone(wayIn(), size));
@@ -132,7 +127,7 @@ export function itForwardsPushes(wayIn) {
   });
 }
 
-/** With fail-open, a request that loses the hook still gets a 200, so this counts the hits. */
+/** If the filter fails open, a request that loses the hook still gets a 200, so this counts the hits. */
 export function itSurvivesResets(wayIn) {
   it('answers 5,000 requests with no failure', async () => {
     const way = wayIn();
@@ -163,11 +158,13 @@ export function itObeysRbac(wayIn) {
 }
 
 export function itGuardsAdmin(wayIn, adminToken) {
-  it('opens /admin to the token alone, and takes no push at a prefix URL', async () => {
+  it('opens /admin and objects to the token alone, and takes no push at a prefix URL', async () => {
     const way = wayIn();
     const ask = (headers) => way.ask('/admin/status', { localAddress: '127.0.0.2', headers });
     assert.match((await ask({ 'x-forwarded-for': '127.0.0.1' })).cacheStatus, /denied/);
     assert.equal((await ask({ authorization: `Bearer ${adminToken()}` })).status, 200);
+    for (const path of ['/api/v1/namespaces', '/api/v1/object/builds/app'])
+      assert.match((await way.ask(path)).cacheStatus, /denied/);
     const push = await way.request('acme/app.git/info/refs?service=git-receive-pack', { localAddress: '127.0.0.2' });
     assert.match(push.text, /pushInsteadOf/);
   });
@@ -190,13 +187,46 @@ export function itPassesDoctor(wayIn, adminToken, moreChecks = []) {
 }
 
 /** It ends the service, so it goes last. */
-export function itFailsOpen(waysIn, stopService) {
-  it('clones from the origin while the service is down', async () => {
+export function itFailsClosed(waysIn, stopService) {
+  it('lets nothing reach the origin while the service is down', async () => {
     await stopService();
     for (const way of waysIn()) {
       const { name } = await newRepository(way);
+      const { result, requests } = await way.origin.count(() => way.request(`${name}/${REFS}`));
+      assert.deepEqual([result.status, requests], [500, []]);
+    }
+  });
+}
+
+/** It ends the service, so it goes last. `waysIn` is given the test, and may start an Envoy for it. */
+export function itFailsOpen(waysIn, stopService) {
+  it('with a filter that fails open, clones while the service is down, but not by NTLM or Negotiate', async (t) => {
+    await stopService();
+    for (const way of await waysIn(t)) {
+      const { name } = await newRepository(way);
       const { result, packs } = await way.origin.count(() => tryGit(['clone', way.url(name), scratch()], way.git()));
       assert.deepEqual([result.code, packs], [0, 1], result.stderr);
+      for (const authorization of ['NTLM TlRMTVNTUAAB', 'negotiate YIIG', ['Basic YTpi', 'Kerberos YIIG']]) {
+        const login = await way.origin.count(() => way.request(`${name}/${REFS}`, { headers: { authorization } }));
+        assert.deepEqual([login.result.status, login.requests], [403, []]);
+        assert.match(login.result.text, /use a token/);
+      }
     }
+  });
+}
+
+/** The mesh's rule is on the origin's own host, so no URL on the cache's host may lead there. */
+export function itKeepsToRoutes(wayIn, inPlace) {
+  it("does not serve an origin that has routes of its own on the cache's host", async () => {
+    const { name } = await newRepository(inPlace());
+    const { requests } = await inPlace().origin.count(async () => {
+      for (const path of [`/git/git.example.com/${name}/${REFS}`, `/v2/git.example.com/app/manifests/latest`]) {
+        const { status, cacheStatus } = await wayIn().ask(path);
+        assert.deepEqual([status, cacheStatus], [403, 'cachew; detail=off-route']);
+      }
+    });
+    assert.deepEqual(requests, []);
+    const hosts = JSON.parse((await wayIn().ask('/api/v1/origins')).text).map(({ host }) => host);
+    assert.deepEqual(hosts, ['github.com']);
   });
 }

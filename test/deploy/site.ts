@@ -93,13 +93,16 @@ export async function startPods(objects, origin, count = 2) {
   const containerOf = (kind) => only(objects, kind).spec.template.spec.containers[0];
   const envOf = ({ env }) =>
     Object.fromEntries(env.map(({ name, valueFrom }) => [name, secret[valueFrom.secretKeyRef.key]]));
-  const redisPort = await freePort();
+  const [redisPort, redisData] = [await freePort(), scratch('redis')];
   const [shell, ...args] = containerOf('Deployment').command.map((word) =>
-    rewrite(word, { '0.0.0.0': '127.0.0.1', 6379: redisPort }),
+    rewrite(word, { '0.0.0.0': '127.0.0.1', 6379: redisPort, '/var/lib/cachew-redis': redisData }),
   );
   const PATH = `${await redisFolder()}:${process.env.PATH}`;
-  const redis = launch(shell, args, { env: { ...envOf(containerOf('Deployment')), PATH }, cwd: scratch() });
-  await untilUp(redis, () => isListening(redisPort));
+  const startRedis = () =>
+    untilUp(launch(shell, args, { env: { ...envOf(containerOf('Deployment')), PATH }, cwd: scratch() }), () =>
+      isListening(redisPort),
+    );
+  let redis = await startRedis();
 
   const container = containerOf('StatefulSet');
   const startReplica = async () => {
@@ -126,6 +129,10 @@ export async function startPods(objects, origin, count = 2) {
     adminToken: secret['admin-token'],
     ports: { 9001: replicas.map(({ hookPort }) => hookPort), 9002: replicas.map(({ streamPort }) => streamPort) },
     stopService,
+    async restartRedis() {
+      await redis.stop('SIGTERM');
+      redis = await startRedis();
+    },
     close: () => Promise.all([stopService(), redis.stop()]),
   };
 }

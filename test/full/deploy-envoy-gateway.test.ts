@@ -5,13 +5,14 @@ import { startEnvoyGateway } from '../deploy/envoy-gateway.ts';
 import { egctl } from '../deploy/mesh-tools.ts';
 import {
   assertCachedClone,
-  assertRefused,
   assertUncachedClone,
   DENIED_ADDRESS,
   itCachesClones,
+  itFailsClosed,
   itFailsOpen,
   itForwardsPushes,
   itGuardsAdmin,
+  itKeepsToRoutes,
   itObeysRbac,
   itPassesDoctor,
   itSurvivesResets,
@@ -53,6 +54,10 @@ describe("egctl's translation of the Envoy Gateway manifests, before two replica
 
   describe("on the cache's own host", () => {
     it('serves a cached clone', () => assertCachedClone(gateway.prefix, 'large'));
+    itKeepsToRoutes(
+      () => gateway.prefix,
+      () => gateway.inPlace,
+    );
     itPassesDoctor(
       () => gateway.prefix,
       () => setting.pods.adminToken,
@@ -81,18 +86,20 @@ describe("egctl's translation of the Envoy Gateway manifests, before two replica
     for (const way of [bare.inPlace, bare.prefix]) await assertUncachedClone(way);
   });
 
-  itFailsOpen(
+  itFailsClosed(
     () => [gateway.inPlace, gateway.prefix],
     () => setting.pods.stopService(),
   );
 
-  it('refuses instead, with failOpen: false', async (t) => {
-    await setting.pods.stopService();
-    const edit = (objects) => {
-      for (const [filter] of valuesOf(objects, 'extProc')) filter.failOpen = false;
-    };
-    const closed = await startEnvoyGateway({ ...setting, edit });
-    t.after(closed.close);
-    await assertRefused(closed.inPlace);
-  });
+  itFailsOpen(
+    async (t) => {
+      const edit = (objects) => {
+        for (const [filter] of valuesOf(objects, 'extProc')) filter.failOpen = true;
+      };
+      const opened = await startEnvoyGateway({ ...setting, edit });
+      t.after(opened.close);
+      return [opened.inPlace, opened.prefix];
+    },
+    () => setting.pods.stopService(),
+  );
 });

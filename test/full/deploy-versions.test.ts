@@ -40,7 +40,9 @@ for (const version of [OLDEST_ENVOY_VERSION, PINNED_VERSIONS.envoy]) {
         after(() => stack?.close());
 
         itCachesClones(wayIn);
-        itForwardsPushes(wayIn);
+        itForwardsPushes(() =>
+          door({ origin: origins.secure, port: stack.tlsPort, caFile: stack.caFile, host: 'git.test' }),
+        );
         if (fill === 'shared') itSurvivesResets(wayIn);
         itFailsOpen(
           () => [wayIn()],

@@ -30,7 +30,8 @@ before(async () => {
     repository "git.test/shared-*" { refs-max-age = "1h" }
     repository "git.test/brief-grant" { grant-ttl = "0s" }
   }`;
-  stack = await startStack({ config: `${origin.block()}${recorded}${git}\nadmin-token = "the-admin-token"` });
+  const access = 'admin-token = "the-admin-token"\nopa { policy = "package cachew.authz\\nallow := true" }';
+  stack = await startStack({ config: `${origin.block()}${recorded}${git}\n${access}` });
 });
 
 afterEach(() => Object.assign(origin, { intercept: undefined, transform: undefined }));

@@ -12,7 +12,7 @@ let stack;
 
 before(async () => {
   const tiers = 'cache memory { limit-mb = 16 }\ncache disk {\n limit-mb = 64\n max-ttl = "24h"\n}';
-  stack = await startStack({ config: `admin-token = "adm1n"\n${tiers}` });
+  stack = await startStack({ config: tiers });
 });
 
 after(() => stack.close());
@@ -119,12 +119,18 @@ for (const [name, headers, status, words] of [
   });
 }
 
-it('another machine reads freely, and writes only with the admin token', async () => {
+it('another machine neither reads nor writes, nor learns what there is, and is told what it needs', async () => {
   const remote = { localAddress: '127.0.0.2' };
-  assert.equal((await put('remote/a', 'x', {}, remote)).status, 403);
-  assert.equal((await put('remote/a', 'x', { authorization: 'Bearer adm1n' }, remote)).status, 200);
-  assert.equal((await ask('DELETE', 'remote/a', remote)).status, 403);
-  assert.equal((await ask('GET', 'remote/a', remote)).text, 'x');
+  await put('remote/a', 'x');
+  const answers = [
+    await put('remote/a', 'y', {}, remote),
+    await ask('DELETE', 'remote/a', remote),
+    await ask('GET', 'remote/a', remote),
+    await ask('GET', 'remote/none', remote),
+    await stack.request('/api/v1/namespaces', remote),
+  ];
+  for (const { status, text } of answers) assert.deepEqual([status, text.includes('need admin-token')], [403, true]);
+  assert.equal((await ask('GET', 'remote/a')).text, 'x');
 });
 
 it('lists namespaces, counts objects, and keeps them over a restart', async () => {

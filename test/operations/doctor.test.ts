@@ -92,11 +92,11 @@ describe("finds, in Envoy's config,", () => {
     'no client address': [({ filter }) => filter.request_attributes.shift(), /^fail filter: .*source\.address/],
     'no stream route': [({ shared }) => shared.shift(), /^fail stream route: it is missing.*x-cachew-route/],
     "a stream route that loses to an origin's prefix": [
-      ({ shared }) => shared.splice(0, 2, shared[1], shared[0]),
+      ({ shared }) => shared.splice(0, 3, shared[2], shared[1], shared[0]),
       /^fail origin git\.test: \/test\/: the stream route is missing or loses/,
     ],
     'a stream route that loses in place': [
-      ({ inPlace }) => inPlace.reverse(),
+      ({ inPlace }) => inPlace.unshift(inPlace[2]),
       /^fail origin git\.test: in place: the stream route is missing or loses/,
     ],
     'a stream route with the default timeout': [
@@ -113,7 +113,7 @@ describe("finds, in Envoy's config,", () => {
     ],
     'a filter that is off on one route': [
       ({ shared }) =>
-        Object.assign(shared[1], { typed_per_filter_config: { 'envoy.filters.http.ext_proc': disabled } }),
+        Object.assign(shared[2], { typed_per_filter_config: { 'envoy.filters.http.ext_proc': disabled } }),
       /^fail origin git\.test: \/test\/: the filter is off/,
     ],
   };

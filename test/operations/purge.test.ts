@@ -191,8 +191,8 @@ it('refuses a bad URL, a stranger and a web page, and erases nothing', async () 
     [{ ...purgeRequest(good), body: good }, 400, /not JSON/],
     [purgeRequest(good + 'x'.repeat(40_000)), 413, /larger than/],
     [purgeRequest(good, { 'content-type': 'text/plain' }), 415, /application\/json/],
-    [purgeRequest(good, { origin: 'https://other.test' }), 403, /a web page may not/],
-    [purgeRequest(good, { origin: 'http://rebound.test', host: 'rebound.test' }), 403, /a web page may not/],
+    [purgeRequest(good, { origin: 'https://other.test' }), 403, /does not allow 127/],
+    [purgeRequest(good, { origin: 'http://rebound.test', host: 'rebound.test' }), 403, /does not allow 127/],
     [{ ...purgeRequest(good), ...REMOTE }, 403, /Set admin-token/],
   ]) {
     const answer = await stack.request('/admin/purge', options);

@@ -24,7 +24,7 @@ before(async () => {
   tip = await (await origin.create('acme/app.git')).commit({ large: randomBytes(600_000) });
   const watched = origin.block('mode = "observe"', { name: 'watched.test', alias: 'watched' });
   stack = await startStack({
-    config: `admin-token = "${TOKEN}"\n${origin.block()}${watched}strategy git { mirror = "never" }`,
+    config: `${origin.block()}${watched}strategy git { mirror = "never" }`,
   });
 });
 
@@ -188,14 +188,16 @@ it('keeps a name from steering the page or the terminal', async () => {
 });
 
 describe('admin calls', () => {
-  it('ask a remote caller for admin-token, and take it as a Bearer token or a password', async () => {
+  it('ask a remote caller for admin-token, and take it as a Bearer token or a password', async (t) => {
+    const guarded = await startStack({ config: `admin-token = "${TOKEN}"` });
+    t.after(guarded.close);
     for (const [path, options] of [
       ['/admin', {}],
       ['/admin/status', {}],
       ['/admin/purge', purgeRequest('git.test/x')],
     ]) {
       const ask = (authorization) =>
-        stack.request(path, {
+        guarded.request(path, {
           ...options,
           ...REMOTE,
           headers: { ...options.headers, ...(authorization && { authorization }) },
@@ -215,8 +217,9 @@ describe('admin calls', () => {
       headers: { 'sec-fetch-site': 'cross-site', 'sec-fetch-mode': mode, 'sec-fetch-dest': destination },
     });
     assert.equal((await stack.request('/admin', from('navigate', 'document'))).status, 200);
-    for (const options of [from('navigate', 'iframe'), from('no-cors', 'script'), { headers: { origin: 'null' } }])
+    for (const options of [from('navigate', 'iframe'), from('no-cors', 'script')])
       assert.match((await stack.request('/admin/status', options)).cacheStatus, /detail=cross-site/);
+    assert.equal((await stack.request('/admin/status', { headers: { origin: 'null' } })).status, 403);
   });
 
   it('name a wrong range, path or method', async () => {

@@ -13,7 +13,7 @@ test('the shipped wasm is what its Rego compiles to', async () => {
 
 test('the default policy', async (t) => {
   const { allows } = await openPolicy(t);
-  const purge = { method: 'POST', protocol: 'admin', action: 'write' } as const;
+  const purge = { host: 'localhost:8080', method: 'POST', protocol: 'admin', action: 'write' } as const;
   const cases = [
     ['a remote read', {}, true],
     ['a remote POST that reads', { method: 'POST' }, true],
@@ -22,6 +22,8 @@ test('the default policy', async (t) => {
     ['a push in place', { method: 'POST', action: 'write', inPlace: true }, true],
     ['a webhook', { method: 'POST', action: 'write', protocol: 'webhook' }, true],
     ['a remote read of /admin', { protocol: 'admin' }, false],
+    ['a remote read of an object', { protocol: 'objects' }, false],
+    ['a read of an object with the admin token', { protocol: 'objects', admin: true }, true],
     ['a purge with the admin token', { ...purge, admin: true }, true],
     ['a purge from 127.0.0.1', { ...purge, sourceAddress: '127.0.0.1:5' }, true],
     ['a purge from ::1', { ...purge, sourceAddress: '[::1]:5' }, true],
@@ -58,6 +60,8 @@ test('X-Forwarded-For is believed only as far as trusted proxies wrote it', asyn
     ['[fd00::1]:5', '[2001:db8::7]:4711', '2001:db8::7'],
     ['127.0.0.1:5', '127.0.0.1', '127.0.0.1'],
     ['127.0.0.1:5', '192.0.2.7, 127.0.0.1', '192.0.2.7'],
+    ['127.0.0.1:5', '192.0.2.7, 10.9.9.9', '192.0.2.7'],
+    ['127.0.0.1:5', '10.9.9.9', '127.0.0.1'],
     ['10.0.0.1:5', '127.0.0.1', '0.0.0.0'],
     ['10.0.0.1:5', '::ffff:7f00:1', '0.0.0.0'],
     ['10.0.0.1:5', '0x7f.1', '0.0.0.0'],
@@ -73,7 +77,12 @@ test('no header makes a client behind a proxy local, or anyone but itself', asyn
   const { decide } = await openPolicy(t, 'trusted-proxies = ["10.0.0.0/24"]');
   const claim = fc.oneof(fc.string(), fc.ipV4Extended(), fc.ipV6(), fc.constantFrom('127.0.0.1', '::1', '10.0.0.1'));
   const from = (hops: string[]) =>
-    decide({ sourceAddress: '10.0.0.1:5', action: 'write', headers: { 'x-forwarded-for': hops.join(',') } });
+    decide({
+      host: 'localhost',
+      sourceAddress: '10.0.0.1:5',
+      action: 'write',
+      headers: { 'x-forwarded-for': hops.join(',') },
+    });
   await fc.assert(
     fc.asyncProperty(fc.array(claim), async (claims) => {
       assert.equal((await from(claims)).allowed, false);

@@ -22,6 +22,7 @@ export function question(changes: Partial<PolicyQuestion> = {}): PolicyQuestion 
     query: 'service=git-upload-pack',
     headers: {},
     sourceAddress: '192.0.2.7:40000',
+    httpVersion: 'HTTP/1.1',
     peerIdentity: undefined,
     inPlace: false,
     admin: false,

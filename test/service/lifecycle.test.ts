@@ -52,27 +52,6 @@ function holdPacks() {
 const storedPacks = (stack) =>
   readdirSync(join(stack.service.state, 'cache/v1'), { recursive: true }).filter((name) => /[0-9a-f]{64}$/.test(name));
 
-describe('while the service is dead', () => {
-  it('a clone and a push to a listed origin still work, by prefix and in place', async (t) => {
-    const stack = await stackWith(t);
-    await stack.service.stop();
-    const inPlace = { config: { 'http.curloptResolve': `git.test:${stack.port}:127.0.0.1` } };
-    for (const url of [stack.repo(), `${stack.url}/git/git.test/app.git`, `http://git.test:${stack.port}/app.git`]) {
-      const tip = await repository.commit(undefined, { publish: false });
-      await repository.git(['push', '-q', url, 'main'], inPlace);
-      assert.equal(await git(['rev-parse', 'HEAD'], { cwd: await clone(url, [], inPlace) }), tip);
-    }
-    assert.match((await stack.request('/git/other.test/app.git/info/refs')).text, /the service is down/);
-  });
-
-  it('on-failure = "deny" lets nothing through', async (t) => {
-    const stack = await stackWith(t, 'on-failure = "deny"');
-    await stack.service.stop();
-    const { result, requests } = await origin.count(() => tryGit(['ls-remote', stack.repo()]));
-    assert.deepEqual([result.code, requests.length], [128, 0]);
-  });
-});
-
 it('kill -9 keeps what was stored, and loses only the fill that was under way', async (t) => {
   const stack = await stackWith(t);
   await clone(stack.repo());
@@ -192,10 +171,13 @@ it('a Host header is no proof of where a route leads', async (t) => {
   t.after(impostor.close);
   const editEnvoy = ({ static_resources: { listeners, clusters } }) => {
     clusters[2].load_assignment.endpoints[0].lb_endpoints[0].endpoint.address.socket_address.port_value = impostor.port;
-    listeners[0].filter_chains[0].filters[0].typed_config.route_config.virtual_hosts[0].routes[1].name =
-      'someone-elses';
+    const { routes } = listeners[0].filter_chains[0].filters[0].typed_config.route_config.virtual_hosts[0];
+    routes.find(({ name }) => name === 'cachew-origin/git.test').name = 'someone-elses';
   };
-  const stack = await stackWith(t, '', { editEnvoy, origin: 'fill = "record"' });
+  const stack = await stackWith(t, 'opa { policy = "package cachew.authz\\nallow := true" }', {
+    editEnvoy,
+    origin: 'fill = "record"',
+  });
   const inPlace = { config: { 'http.curloptResolve': `git.test:${stack.port}:127.0.0.1` } };
   const url = `http://git.test:${stack.port}/app.git`;
   await clone(url, [], inPlace);
@@ -205,7 +187,8 @@ it('a Host header is no proof of where a route leads', async (t) => {
 
 it('no spelling of Host makes Envoy forward another repository than the policy saw', async (t) => {
   const editEnvoy = ({ static_resources: { listeners } }) => {
-    listeners[0].filter_chains[0].filters[0].typed_config.route_config.virtual_hosts[1].routes[2].name = 'theirs';
+    const { routes } = listeners[0].filter_chains[0].filters[0].typed_config.route_config.virtual_hosts[1];
+    for (const route of routes) if (route.match.prefix === '/git/git.test/') route.name = 'theirs';
   };
   const stack = await stackWith(t, '', { editEnvoy, origin: 'routes = ["theirs"]' });
   for (const host of ['git.test', 'git.test.', 'GIT.test.:80', 'git.test:x', 'cache.test']) {

@@ -30,7 +30,10 @@ function welcome(config: Config, listeners: Map<string, ListenAddress>, caFile: 
   ]);
   if (caFile && base?.startsWith('https:')) settings.push([`http.${base}/.sslCAInfo`, caFile]);
   const lines = settings.map((words) => `  git config --global ${words.map(shellWord).join(' ')}`);
-  const gitHelp = config.git ? ['', 'To fetch through it, and still push to the origin:', '', ...lines] : [];
+  const gitHelp =
+    config.git && origins.advertised.length > 0
+      ? ['', 'To fetch through it, and still push to the origin:', '', ...lines]
+      : [];
   return [`cachew is ready at ${urls.join(' and ')}`, ...gitHelp, ''].join('\n');
 }
 

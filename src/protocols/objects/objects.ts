@@ -5,6 +5,7 @@ import { type EntryAddress, type Plan, replyPlan } from '../../engine/plan.ts';
 import type { CacheRequest } from '../../engine/request.ts';
 import { SANDBOX } from '../downloads/headers.ts';
 import { methodNotAllowed, readOnlyMatch } from '../downloads/read-only.ts';
+import { refuseOtherSites } from '../other-sites.ts';
 import type { Protocol, ProtocolContext } from '../protocol.ts';
 import { actionOf } from '../relay.ts';
 import { checkNamespace, hashedKey, namespaceOfPath, namespaceOfScope, scopeOfNamespace } from './names.ts';
@@ -23,6 +24,7 @@ export interface ObjectsContext extends ProtocolContext {
 }
 
 const PROTOCOL = 'objects';
+const DENIAL_HINT = 'Objects need admin-token, as CACHEW_AUTHORIZATION="Bearer TOKEN", or a rule in the opa policy.';
 
 function missing(): Plan {
   return {
@@ -70,6 +72,7 @@ function objectPlan(context: ObjectsContext, request: CacheRequest, namespace: s
     return method === 'POST' ? replyPlan('invalidated', textReply(200, 'up to date')) : methodNotAllowed('POST');
   }
   if (method === 'GET' || method === 'HEAD') return readPlan(address);
+  refuseOtherSites(request);
   if (method === 'POST' || method === 'PUT') return uploadPlan(context.cache, request, address);
   return method === 'DELETE' ? deletePlan(context, address) : methodNotAllowed('GET', 'HEAD', 'POST', 'PUT', 'DELETE');
 }
@@ -95,10 +98,11 @@ export function objectsProtocol(context: ObjectsContext): Protocol {
       if (request.inPlace) return undefined;
       const listing = LISTINGS.get(request.path);
       if (listing) {
-        return readOnlyMatch(request, { protocol: PROTOCOL, repository: undefined, origin: undefined }, () => ({
+        const match = readOnlyMatch(request, { protocol: PROTOCOL, repository: undefined, origin: undefined }, () => ({
           kind: 'consult',
           next: async () => replyPlan('listing', jsonReply(200, await listing(context.storage))),
         }));
+        return { ...match, denialHint: DENIAL_HINT };
       }
       const namespace = namespaceOfPath(request.segments);
       if (namespace === undefined) return undefined;
@@ -108,7 +112,7 @@ export function objectsProtocol(context: ObjectsContext): Protocol {
         repository: scopeOfNamespace(namespace),
         action: actionOf(request.method),
         takesOddPaths: true,
-        denialHint: 'To write objects from another machine, send the admin-token, or allow it in the opa policy.',
+        denialHint: DENIAL_HINT,
         plan: () => objectPlan(context, request, namespace),
       };
     },

@@ -73,7 +73,8 @@ export async function checkLocalGit(cacheUrl: string, origins: readonly KnownOri
       const detail = 'protocol.version is not 2, so each fetch lists every ref at the origin';
       findings.push(warn(CHECK, detail, 'Run: git config --global protocol.version 2'));
     }
-    for (const origin of origins) findings.push(await checkRewrite(settings, cacheUrl, origin));
+    for (const origin of origins.filter(({ prefixes }) => prefixes.length > 0))
+      findings.push(await checkRewrite(settings, cacheUrl, origin));
     return findings;
   } catch (error) {
     return [warn(CHECK, messageOf(error), 'Install git or mend its config, if this machine is to clone.')];

@@ -14,10 +14,10 @@ export interface KnownOrigin {
 
 export const NO_SUCH_REPOSITORY = 'cachew-doctor/no-such-repository.git';
 /** The hook refuses a control character by itself, so an answer to this shows that the filter is on the route. */
-const REFUSED_BY_HOOK = 'cachew-doctor/%01';
+const REFUSED_BY_HOOK = 'cachew-doctor/%01/info/refs';
 
 export async function listOrigins(deployment: Deployment): Promise<KnownOrigin[] | undefined> {
-  const list = jsonIn<KnownOrigin[]>(await deployment.ask('/api/v1/origins', { authorized: true }));
+  const list = jsonIn<KnownOrigin[]>(await deployment.ask('/api/v1/origins?all', { authorized: true }));
   return Array.isArray(list) ? list.filter(({ host }) => normalizeHost(host)) : undefined;
 }
 
@@ -30,6 +30,10 @@ function judge(check: string, place: string, seen: Seen): Finding | undefined {
     return fail(check, detail, STREAM_ROUTE_MEND);
   }
   if (reason === 'denied') return skip(check, `${place}: the policy refuses an anonymous request`);
+  if (reason === 'off-route') {
+    const mend = "If clients come this way, add the route's name or its cluster's to the origin's routes.";
+    return warn(check, `${place}: refused, since this route is not one of the origin's`, mend);
+  }
   if (reason === 'unknown-path') return skip(check, `${place}: git is not served, so the origin was not asked`);
   if (status === 429)
     return warn(check, 'it is throttling the cache', 'Wait, or give callers credentials with a quota.');
@@ -62,6 +66,7 @@ export async function checkOrigin(deployment: Deployment, { host, prefixes }: Kn
     else working.push(place);
     if (seen?.errorCode === 'TIMEOUT') break;
   }
+  if (findings.size + working.length === 0) return [skip(check, 'it is served only in place, and not at this address')];
   return findings.size > 0
     ? [...findings.values()]
     : [ok(check, `it answers through the cache: ${working.join(', ')}`)];
