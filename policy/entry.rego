@@ -8,6 +8,10 @@ allow := verdict if {
 	verdict := data.cachew.authz.allow with net.cidr_contains as cidr_contains
 }
 
+lend := verdict if {
+	verdict := data.cachew.authz.lend with net.cidr_contains as cidr_contains
+}
+
 cidr_contains(cidr, address) := net.cidr_contains(cidr, remote_ip) if {
 	address == input.remote_addr
 } else := net.cidr_contains(cidr, address)

@@ -17,3 +17,5 @@ allow if input.protocol == "webhook"
 
 # A request to an origin's own host would have reached it without the cache, and the origin still guards it.
 allow if input.in_place
+
+# A login with lend = true also needs a rule named lend here, which says who may read with it. See docs/credentials.md.

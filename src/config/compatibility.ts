@@ -45,7 +45,7 @@ const IDLE_KEYS: ReadonlyMap<string, string> = new Map([
   ['github-app.fallback-org', 'a repository with no installation is read anonymously'],
 ]);
 
-const LENDING = 'until its block says lend = true, which needs an opa block that says who may read';
+const LENDING = 'until its block says lend = true, which needs an opa block whose lend rule says who may read';
 
 /** `strategy git {}` and `git {}` are both of the kind `git`. */
 function kindOf({ name, labels }: HclBlock): string {

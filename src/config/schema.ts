@@ -62,6 +62,8 @@ function fileSchema(file: FileContext) {
 
 type FileConfig = z.output<ReturnType<typeof fileSchema>>;
 
+const NEEDS_LEND_RULE = 'needs an opa block whose rule named lend says who may read with this login';
+
 /** The rules that span blocks. */
 function checkWhole(config: FileConfig, refuse: (path: PropertyKey[], message: string) => void): void {
   config.origin.forEach((origin, index) => {
@@ -73,11 +75,11 @@ function checkWhole(config: FileConfig, refuse: (path: PropertyKey[], message: s
     for (const kind of ['credentials', 'githubApp'] as const) {
       const lender = config.opa ? -1 : origin[kind].findIndex(({ lend }) => lend);
       if (lender < 0) continue;
-      refuse(['origin', index, kind, lender, 'lend'], 'needs an opa block, since the default policy lets anyone read');
+      refuse(['origin', index, kind, lender, 'lend'], NEEDS_LEND_RULE);
     }
   });
   for (const path of config.opa ? [] : lendingStrategies(config)) {
-    refuse(path, 'needs an opa block that says who may read, since the default policy lets everyone');
+    refuse(path, NEEDS_LEND_RULE);
   }
   if (('redis' in config && config.redis) || ('s3' in config && config.s3)) {
     if (!config.ticketSecret) refuse(['ticketSecret'], 'is required with a redis or s3 cache, since replicas share it');

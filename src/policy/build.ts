@@ -5,12 +5,14 @@ import type { OpaConfig } from '../config/blocks/authorization.ts';
 import { unpackBundle } from './bundle.ts';
 import { compilePolicy, relocate, runTests } from './compiler.ts';
 import { type Builtins, Evaluator } from './evaluator.ts';
-import { ALLOW_RULE, ENTRY_RULE } from './rules.ts';
+import { entryRule, ownRule, type RuleName } from './rules.ts';
 import { badPolicy, findLine, loadText, parseData, placeOf, readSourceFile } from './sources.ts';
 
 export interface BuiltPolicy {
-  /** The value of `allow`. What it throws names the operator's file and line, where the wasm gives one. */
-  evaluate(input: object): unknown;
+  /** The rule's value. What it throws names the operator's file and line, where the wasm gives one. */
+  evaluate(name: RuleName, input: object): unknown;
+  /** Says what to do, if the config lends a login and the policy has no `lend`. That rule is then undefined. */
+  readonly missingLend: string | undefined;
   readonly testsPassed: number;
 }
 
@@ -31,34 +33,61 @@ function checkBuiltins(evaluator: Evaluator, placeOfCall: (call: RegExp) => stri
   if (problems.length > 0) throw badPolicy(problems.join('\n'));
 }
 
-async function fromBundle(file: string, data: object, builtins: Builtins): Promise<BuiltPolicy> {
-  const bundle = await unpackBundle(await readSourceFile(file), file);
-  const evaluator = await instantiate(file, bundle.wasm, { ...bundle.data, ...data }, builtins);
-  const rule = [ENTRY_RULE, ALLOW_RULE].find((name) => evaluator.hasRule(name));
-  if (!rule) throw badPolicy(`${file}: the bundle has no entry point that we know; build it with -e ${ALLOW_RULE}`);
-  checkBuiltins(evaluator, () => file);
-  // The bundle's Rego lacks the entry point's rules, but its wasm names each function and field that is in use.
-  if (rule === ALLOW_RULE && bundle.wasm.includes('opa_cidr_contains') && bundle.wasm.includes('remote_addr')) {
-    throw badPolicy(
-      `${file}: in this bundle net.cidr_contains cannot match input.remote_addr, which has a port. Use ` +
-        `input.remote_ip throughout, or add these to opa build: -e ${ENTRY_RULE} ${packagedFile('policy/entry.rego')}`,
-    );
-  }
-  return { evaluate: (input) => evaluator.evaluate(rule, input), testsPassed: 0 };
+export interface BuildOptions {
+  readonly builtins: Builtins;
+  /** The config has a `lend = true`. */
+  readonly lends: boolean;
+  readonly signal: AbortSignal;
 }
 
-export async function buildPolicy(opa: OpaConfig, builtins: Builtins, signal: AbortSignal): Promise<BuiltPolicy> {
+const NEEDS_LEND =
+  'the config has lend = true, so the policy needs a rule named lend that says who may read with that login';
+
+async function fromBundle(file: string, data: object, { builtins, lends }: BuildOptions): Promise<BuiltPolicy> {
+  const bundle = await unpackBundle(await readSourceFile(file), file);
+  const evaluator = await instantiate(file, bundle.wasm, { ...bundle.data, ...data }, builtins);
+  const entrypointOf = (name: RuleName): string | undefined =>
+    [entryRule(name), ownRule(name)].find((rule) => evaluator.hasRule(rule));
+  // The entry module's `lend` is there whether the policy has one or not.
+  const hasLend = lends && evaluator.hasRule(ownRule('lend'));
+  const rules = { allow: entrypointOf('allow'), lend: hasLend ? entrypointOf('lend') : undefined };
+  if (!rules.allow)
+    throw badPolicy(`${file}: the bundle has no entry point that we know; build it with -e ${ownRule('allow')}`);
+  checkBuiltins(evaluator, () => file);
+  const unwrapped = (['allow', 'lend'] as const).filter((name) => rules[name] === ownRule(name));
+  // The bundle's Rego lacks the entry point's rules, but its wasm names each function and field that is in use.
+  if (unwrapped.length > 0 && bundle.wasm.includes('opa_cidr_contains') && bundle.wasm.includes('remote_addr')) {
+    const flags = unwrapped.map((name) => `-e ${entryRule(name)}`).join(' ');
+    throw badPolicy(
+      `${file}: in this bundle net.cidr_contains cannot match input.remote_addr, which has a port. Use ` +
+        `input.remote_ip throughout, or add these to opa build: ${flags} ${packagedFile('policy/entry.rego')}`,
+    );
+  }
+  return {
+    evaluate: (name, input) => rules[name] && evaluator.evaluate(rules[name], input),
+    missingLend: lends && !hasLend ? `${file}: ${NEEDS_LEND}; add -e ${ownRule('lend')} to opa build` : undefined,
+    testsPassed: 0,
+  };
+}
+
+export async function buildPolicy(opa: OpaConfig, options: BuildOptions): Promise<BuiltPolicy> {
+  const { builtins, lends, signal } = options;
   const data = opa.data ? parseData(await loadText(opa.data)) : {};
-  if (opa.kind === 'bundle') return fromBundle(opa.bundle, data, builtins);
+  if (opa.kind === 'bundle') return fromBundle(opa.bundle, data, options);
 
   const policy = await loadText(opa.policy);
-  const evaluator = await instantiate(policy.file, await compilePolicy(policy, signal), data, builtins);
+  const place = placeOf(policy, findLine(policy.text, /^\s*package\s/));
+  const withLend = lends ? await compilePolicy(policy, ['allow', 'lend'], signal) : undefined;
+  const wasm = withLend ?? (await compilePolicy(policy, ['allow'], signal));
+  if (!wasm) throw badPolicy(`${place}: the policy must be in "package cachew.authz", and have a rule named allow`);
+  const evaluator = await instantiate(policy.file, wasm, data, builtins);
   checkBuiltins(evaluator, (call) => placeOf(policy, findLine(policy.text, call)));
   return {
     testsPassed: opa.test ? await runTests({ policy, test: await loadText(opa.test) }, data, signal) : 0,
-    evaluate(input) {
+    missingLend: lends && !withLend ? `${place}: ${NEEDS_LEND}` : undefined,
+    evaluate(name, input) {
       try {
-        return evaluator.evaluate(ENTRY_RULE, input);
+        return name === 'allow' || withLend ? evaluator.evaluate(entryRule(name), input) : undefined;
       } catch (thrown) {
         throw new Error(relocate(messageOf(thrown), { policy }));
       }

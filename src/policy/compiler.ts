@@ -8,8 +8,8 @@ import { packagedFile } from '../base/package.ts';
 import { MIB, MINUTE_MS } from '../base/units.ts';
 import { findTool } from '../tools/tools.ts';
 import { unpackBundle } from './bundle.ts';
-import { ALLOW_RULE, ENTRY_RULE } from './rules.ts';
-import { badPolicy, findLine, type LoadedText, placeOf } from './sources.ts';
+import { entryRule, ownRule, type RuleName } from './rules.ts';
+import { badPolicy, type LoadedText, placeOf } from './sources.ts';
 
 const OPA_TIMEOUT_MS = 2 * MINUTE_MS;
 const MAX_OPA_OUTPUT_BYTES = 16 * MIB;
@@ -81,15 +81,18 @@ async function runOpa<T>(run: OpaRun, read: (outcome: OpaOutcome) => T | Promise
   }
 }
 
-export function compilePolicy(policy: LoadedText, signal: AbortSignal): Promise<Buffer> {
-  // Naming ALLOW_RULE too makes opa refuse a policy that lacks it. Otherwise it would build one that denies everything.
-  const args = ['build', '-t', 'wasm', '-e', ENTRY_RULE, '-e', ALLOW_RULE, '-o', 'bundle.tar.gz'];
+/** Resolves to `undefined` if the policy lacks one of the rules. */
+export function compilePolicy(
+  policy: LoadedText,
+  rules: readonly RuleName[],
+  signal: AbortSignal,
+): Promise<Buffer | undefined> {
+  // Naming the policy's own rule too makes opa refuse one that lacks it. Otherwise it would be built, and always deny.
+  const entrypoints = rules.flatMap((name) => ['-e', entryRule(name), '-e', ownRule(name)]);
+  const args = ['build', '-t', 'wasm', ...entrypoints, '-o', 'bundle.tar.gz'];
   return runOpa({ args, files: { 'policy.rego': policy.text }, modules: { policy }, signal }, async (outcome) => {
     const output = outcome.stdout + outcome.stderr;
-    if (output.includes(`entrypoint "${ALLOW_RULE}"`)) {
-      const place = placeOf(policy, findLine(policy.text, /^\s*package\s/));
-      throw badPolicy(`${place}: the policy must be in "package cachew.authz", and have a rule named allow`);
-    }
+    if (rules.some((name) => output.includes(`entrypoint "${ownRule(name)}"`))) return undefined;
     if (!outcome.succeeded) throw badPolicy(explain(output, { policy }));
     return (await unpackBundle(await readFile(join(outcome.folder, 'bundle.tar.gz')), policy.file)).wasm;
   });

@@ -7,13 +7,15 @@ import { withDeadline } from '../base/async.ts';
 import { CacheError, messageOf } from '../base/errors.ts';
 import { SECOND_MS } from '../base/units.ts';
 import type { OpaConfig } from '../config/blocks/authorization.ts';
+import type { Lending } from '../config/lending.ts';
 import { type BuiltPolicy, buildPolicy, filesOf } from './build.ts';
 import { Host, type Pass } from './builtins/host.ts';
 import { HttpSender } from './builtins/http-send.ts';
 import { policyInput } from './input.ts';
 import { encodeForPolicy } from './json.ts';
 import { fingerprint, reloadOnChange } from './reload.ts';
-import type { PolicyServices, Rules } from './rules.ts';
+import type { PolicyServices, RuleName, Rules } from './rules.ts';
+import { badPolicy } from './sources.ts';
 
 /** Under the five seconds that Envoy gives the hook, so that the client gets our denial and not a timeout. */
 const DECISION_TIMEOUT_MS = 4 * SECOND_MS;
@@ -23,16 +25,17 @@ function undecided(message: string): never {
   throw new CacheError('policy-error', message);
 }
 
-function verdictOf(value: unknown): boolean {
-  if (value !== undefined && typeof value !== 'boolean') undecided("the policy's allow is neither true nor false");
+function holds(policy: BuiltPolicy, name: RuleName, input: object): boolean {
+  const value = policy.evaluate(name, input);
+  if (value !== undefined && typeof value !== 'boolean') undecided(`the policy's ${name} is neither true nor false`);
   return value === true;
 }
 
-function decide(policy: BuiltPolicy, input: object, host: Host, http: HttpSender): boolean | Promise<boolean> {
+function decide(evaluate: () => boolean, host: Host, http: HttpSender): boolean | Promise<boolean> {
   const decision = { nowMs: Date.now(), answers: new Map<string, ArrayBuffer>() };
-  const run = (): Pass => host.run(decision, () => policy.evaluate(input));
+  const run = (): Pass => host.run(decision, evaluate);
   let pass = run();
-  if (pass.kind === 'done') return verdictOf(pass.value);
+  if (pass.kind === 'done') return pass.value === true;
 
   let expired = false;
   async function fetchAndRun(): Promise<boolean> {
@@ -41,7 +44,7 @@ function decide(policy: BuiltPolicy, input: object, host: Host, http: HttpSender
       decision.answers.set(pass.request.key, await http.send(pass.request));
       pass = run();
     }
-    return pass.kind === 'done' && verdictOf(pass.value);
+    return pass.kind === 'done' && pass.value === true;
   }
   return withDeadline(fetchAndRun(), DECISION_TIMEOUT_MS, () => {
     expired = true;
@@ -49,15 +52,21 @@ function decide(policy: BuiltPolicy, input: object, host: Host, http: HttpSender
   });
 }
 
-export async function loadCustomRules(opa: OpaConfig, { events, log }: PolicyServices): Promise<Rules> {
+export async function loadCustomRules(
+  opa: OpaConfig,
+  lending: Lending,
+  { events, log }: PolicyServices,
+): Promise<Rules> {
   const http = new HttpSender();
   const host = new Host(http);
   const closing = new AbortController();
-  const load = (): Promise<BuiltPolicy> => buildPolicy(opa, host.builtins, closing.signal);
+  const load = (): Promise<BuiltPolicy> =>
+    buildPolicy(opa, { builtins: host.builtins, lends: lending.inUse, signal: closing.signal });
 
   const files = filesOf(opa);
   const loaded = await fingerprint(files);
   let policy = await load();
+  if (policy.missingLend) throw badPolicy(policy.missingLend);
   if (policy.testsPassed > 0) log.info({ passed: policy.testsPassed }, "the policy's tests passed");
 
   const reloading =
@@ -68,6 +77,8 @@ export async function loadCustomRules(opa: OpaConfig, { events, log }: PolicySer
       signal: closing.signal,
       load,
       onLoaded(next) {
+        // Keeping the last policy would go on lending after the operator has taken the rule out.
+        if (next.missingLend) log.warn(`${next.missingLend}; until then, nobody may`);
         policy = next;
         log.info({ files }, 'reloaded the policy');
         events.emit('policyReload', true);
@@ -79,7 +90,11 @@ export async function loadCustomRules(opa: OpaConfig, { events, log }: PolicySer
     });
 
   return {
-    allows: (question, client) => decide(policy, encodeForPolicy(policyInput(question, client)), host, http),
+    allows(question, client) {
+      const [current, input] = [policy, encodeForPolicy(policyInput(question, client))];
+      const needed: RuleName[] = lending.covers(question) ? ['allow', 'lend'] : ['allow'];
+      return decide(() => needed.every((name) => holds(current, name, input)), host, http);
+    },
     async close() {
       closing.abort();
       await Promise.all([reloading, http.close()]);

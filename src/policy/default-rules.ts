@@ -2,7 +2,7 @@ import { readFile } from 'node:fs/promises';
 import { packagedFile } from '../base/package.ts';
 import { Evaluator } from './evaluator.ts';
 import { isLocalCaller } from './local-caller.ts';
-import { ALLOW_RULE, type Rules } from './rules.ts';
+import { ownRule, type Rules } from './rules.ts';
 
 /** policy/default.rego. It is given only the fields that it reads, which have few values, so each verdict is kept. */
 export async function loadDefaultRules(adminTokenSet: boolean): Promise<Rules> {
@@ -16,7 +16,7 @@ export async function loadDefaultRules(adminTokenSet: boolean): Promise<Rules> {
       const key = `${local} ${action} ${admin} ${inPlace} ${protocol}`;
       let allowed = verdicts.get(key);
       if (allowed === undefined) {
-        allowed = evaluator.evaluate(ALLOW_RULE, { local, protocol, action, admin, in_place: inPlace }) === true;
+        allowed = evaluator.evaluate(ownRule('allow'), { local, protocol, action, admin, in_place: inPlace }) === true;
         verdicts.set(key, allowed);
       }
       return allowed;

@@ -1,4 +1,5 @@
 import { messageOf } from '../base/errors.ts';
+import { Lending } from '../config/lending.ts';
 import type { Config } from '../config/schema.ts';
 import { clientAddress } from './client-address.ts';
 import type { Policy, PolicyDecision } from './contract.ts';
@@ -9,7 +10,7 @@ import type { PolicyServices } from './rules.ts';
 export async function loadPolicy(config: Config, services: PolicyServices): Promise<Policy> {
   // Imported only when needed, since the built-ins are most of this folder's start-up cost.
   const rules = config.opa
-    ? await (await import('./custom-rules.ts')).loadCustomRules(config.opa, services)
+    ? await (await import('./custom-rules.ts')).loadCustomRules(config.opa, new Lending(config), services)
     : await loadDefaultRules(config.adminToken !== undefined);
 
   function decided(allowed: boolean, clientIp: string): PolicyDecision {

@@ -3,10 +3,17 @@ import type { Logger } from '../telemetry/log.ts';
 import type { ClientAddress } from './client-address.ts';
 import type { PolicyQuestion } from './contract.ts';
 
-export const ALLOW_RULE = 'cachew/authz/allow';
+/** `allow` decides every request. A read that the operator's login may be lent to needs `lend` as well. */
+export type RuleName = 'allow' | 'lend';
 
-/** The rule of policy/entry.rego, which wraps `ALLOW_RULE`. */
-export const ENTRY_RULE = 'cachew/entry/allow';
+export function ownRule(name: RuleName): string {
+  return `cachew/authz/${name}`;
+}
+
+/** The rule of policy/entry.rego that wraps the policy's own. */
+export function entryRule(name: RuleName): string {
+  return `cachew/entry/${name}`;
+}
 
 /** The default policy, or the operator's. */
 export interface Rules {

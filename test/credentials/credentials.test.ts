@@ -15,7 +15,7 @@ import { scratch } from '../support/scratch.ts';
 import { startStack } from '../support/stack.ts';
 import { debianTool } from '../support/tools.ts';
 
-const OPEN_POLICY = 'opa {\n policy = "package cachew.authz\\nallow := true"\n}\n';
+const OPEN_POLICY = 'opa {\n policy = "package cachew.authz\\nallow := true\\nlend := true"\n}\n';
 const keys = generateKeyPairSync('rsa', { modulusLength: 2048 });
 const PEM = keys.privateKey.export({ type: 'pkcs1', format: 'pem' });
 

@@ -5,7 +5,7 @@ import { startServer } from '../support/http.ts';
 
 export const sha256 = (bytes) => createHash('sha256').update(bytes).digest('hex');
 
-export const ALLOW_ALL = 'opa {\n policy = <<EOF\npackage cachew.authz\nallow := true\nEOF\n}';
+export const ALLOW_ALL = 'opa {\n policy = <<EOF\npackage cachew.authz\nallow := true\nlend := true\nEOF\n}';
 
 /** Answers as a file server does: with an ETag unless `etag` is null, and with 304 and 206. */
 export function sendFile(incoming, response, content, { etag = `"${sha256(content).slice(0, 16)}"`, ...headers } = {}) {

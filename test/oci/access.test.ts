@@ -33,7 +33,8 @@ before(async () => {
       strategy oci {\ndefault-registry = "registry.test"\ngrant-ttl = "${GRANT_TTL_MS}ms"\n}
       opa { policy-file = "./policy.rego" }`,
     files: {
-      'policy.rego': 'package cachew.authz\nallow if not input.repository == "registry.test/acme/forbidden"\n',
+      'policy.rego':
+        'package cachew.authz\nallow if not input.repository == "registry.test/acme/forbidden"\nlend := true\n',
     },
   });
   registry.private.set('acme/secret', ['alice']);

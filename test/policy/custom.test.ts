@@ -60,6 +60,7 @@ test('the input has the documented fields', async (t) => {
     remote_addr: '[2001:db8::7]:40000',
     remote_ip: '2001:db8::7',
     spiffe_id: 'spiffe://mesh.test/ns/ci/sa/runner',
+    local: false,
     in_place: false,
     admin: true,
     protocol: 'git',
