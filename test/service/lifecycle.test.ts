@@ -185,6 +185,23 @@ it('a Host header is no proof of where a route leads', async (t) => {
   assert.deepEqual(impostor.requests, []);
 });
 
+it('an origin with routes is served on no other, under its own Host or a prefix, until it has an alias', async (t) => {
+  const editEnvoy = ({ static_resources: { listeners } }) => {
+    const { virtual_hosts: hosts } = listeners[0].filter_chains[0].filters[0].typed_config.route_config;
+    hosts.splice(0, hosts.length - 1);
+  };
+  const listed = `origin "routed.test" {\n url = "${origin.url}"\n routes = ["theirs"]\n}`;
+  const stack = await stackWith(t, listed, { editEnvoy, origin: 'routes = ["theirs"]' });
+  const reasons = (host) =>
+    Promise.all([
+      stack.request('/app.git/HEAD', { headers: { host } }),
+      stack.request(`/git/${host}/app.git/HEAD`),
+    ]).then((answers) => answers.map(({ cacheStatus }) => cacheStatus.split('detail=')[1]));
+  const { result, requests } = await origin.count(() => reasons('routed.test'));
+  assert.deepEqual([result, requests], [['off-route', 'off-route'], []]);
+  assert.deepEqual(await reasons('git.test'), ['dumb-http', 'dumb-http']);
+});
+
 it('no spelling of Host makes Envoy forward another repository than the policy saw', async (t) => {
   const editEnvoy = ({ static_resources: { listeners } }) => {
     const { routes } = listeners[0].filter_chains[0].filters[0].typed_config.route_config.virtual_hosts[1];
