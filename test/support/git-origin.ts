@@ -100,8 +100,13 @@ export async function startGitOrigin({ tls = false, root = scratch('origin') } =
       response.end(authorization ? 'Repository not found.\n' : 'Log in.\n');
       return;
     }
+    // A backend whose client has left would wait for its input for ever, and keep the tests from exiting.
+    if (response.destroyed) return;
     const backend = spawnBackend(root, incoming, origin.config);
-    response.once('close', () => backend.stdout.destroy());
+    response.once('close', () => {
+      backend.stdin.destroy();
+      backend.stdout.destroy();
+    });
     async function* counted(chunks) {
       let previous = '';
       Object.assign(noted, { bytes: 0, pack: false });
