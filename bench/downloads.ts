@@ -31,7 +31,7 @@ async function download(url, cacheStatus = /^/) {
 const limit = await startEnvoyToNginx();
 const stack = await startStack({
   quiet: true,
-  config: `origin "files.test" { url = "${limit.nginxUrl}" }\nstrategy hermit { default-ttl = "1h" }`,
+  config: `origin "files.test" {\nurl = "${limit.nginxUrl}"\nhermit = true\n}\nstrategy hermit { default-ttl = "1h" }`,
 });
 try {
   const block = randomBytes(20 * MIB);

@@ -21,7 +21,7 @@ const tokens = Array.from({ length: 32 }, (_, index) => basic('ci', `job-${index
 origin.readers.set('big.git', new Set(tokens));
 const nginx = await startEnvoyToNginx();
 const config = `${origin.block()}strategy git {\n grant-ttl = "1h"\n mirror = "never"\n}
-origin "files.test" { url = "${nginx.nginxUrl}" }\nstrategy hermit { default-ttl = "1h" }`;
+origin "files.test" {\nurl = "${nginx.nginxUrl}"\nhermit = true\n}\nstrategy hermit { default-ttl = "1h" }`;
 const stack = await startStack({ config, quiet: true });
 
 const UPLOAD_PACK = '/big.git/git-upload-pack';

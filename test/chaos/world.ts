@@ -74,7 +74,7 @@ export async function startWorld(random) {
   for (const name of ['private.git', 'private-lfs.git']) git.readers.set(name, new Set([LOGINS.alice]));
   registry.private.set('private', ['alice']);
 
-  const config = `${git.block()}${registry.block()}origin "files.test" { url = "${files.url}" }
+  const config = `${git.block()}${registry.block()}origin "files.test" {\nurl = "${files.url}"\nhermit = true\n}
     ticket-secret = "one secret for both replicas"
     idle-timeout = "5s"
     cache memory { limit-mb = 2 }

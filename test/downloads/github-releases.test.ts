@@ -174,6 +174,13 @@ it('ten jobs with a token each cost one download of a private asset, and nobody 
   assert.equal((await during({ api: 403 }, () => get(path, 'job99'))).status, 429);
 });
 
+it('a private asset with no digest is kept for each token apart', async () => {
+  const stored = publish('acme/private-old', 'v1', 'file', 'secret', { digest: null });
+  for (const token of ['job1', 'job2', 'job1'])
+    assert.equal((await get('acme/private-old/releases/download/v1/file', token)).text, 'secret');
+  assert.equal(storage.bodiesSent(stored), 2);
+});
+
 it("the operator's token and App serve their own organisations alone", async () => {
   for (const owner of ['with-token', 'with-app', 'neither']) publish(`${owner}/private`, 'v1', 'file', owner);
   for (const owner of ['with-token', 'with-app']) {

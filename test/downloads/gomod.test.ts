@@ -180,6 +180,14 @@ it('a private path reaches neither the public proxy nor the checksum database', 
   );
 });
 
+it('a login for the cache does not go to the public proxy, and a refusal says so', async () => {
+  proxy.status('/example.test/guarded/@v/list', 401);
+  const { status, text } = await get('/example.test/guarded/@v/list', { authorization: 'Basic bmV0cmM6cHc=' });
+  assert.deepEqual([status, /your login was not sent there/.test(text)], [401, true]);
+  await get('/sumdb/carried.test/latest', { authorization: 'Basic bmV0cmM6cHc=' });
+  assert.doesNotMatch(JSON.stringify(proxy.requests), /bmV0cmM6cHc=/);
+});
+
 it("a private proxy's login goes to no other host, and its module only to those whom it allows", async () => {
   const path = '/example.test/secret/@v/v1.0.0.zip';
   second.on(path, (incoming, response) =>
@@ -192,7 +200,7 @@ it("a private proxy's login goes to no other host, and its module only to those 
     [(await ask(path, 'job1')).status, (await ask(path, 'job2')).status, (await ask(path, 'x')).status],
     [200, 200, 401],
   );
-  assert.equal(second.bodiesSent(path), 1);
+  assert.equal(second.bodiesSent(path), 2);
   await ask('/example.test/open/@v/list', 'job1');
   await ask('/sumdb/sum.test/latest', 'job1');
   for (const seen of [proxy.seen('/example.test/open/@v/list'), database.seen('/latest')]) {

@@ -15,24 +15,27 @@ const OLD_DATE = 'Wed, 01 Jan 2020 00:00:00 GMT';
 let origin;
 let storage;
 let unlisted;
+let forGit;
 let stack;
 
 before(async () => {
   [origin, storage, unlisted] = await Promise.all([startOrigin({ tls: true }), startOrigin(), startOrigin()]);
+  forGit = await startOrigin();
   stack = await startStack({
     config: `
       origin "files.test" {
         url = "${origin.url}"
         ca-file = "${origin.caFile}"
+        hermit = true
       }
-      origin "storage.test" { url = "${storage.url}" }
-      strategy hermit {}`,
+      origin "storage.test" {\n url = "${storage.url}"\n hermit = true\n}
+      origin "git.test" { url = "${forGit.url}" }`,
   });
 });
 
 after(async () => {
   await stack.close();
-  for (const server of [origin, storage, unlisted]) server.close();
+  for (const server of [origin, storage, unlisted, forGit]) server.close();
 });
 
 const get = (path, headers = {}, options = {}) => stack.request(`/hermit/files.test${path}`, { headers, ...options });
@@ -190,6 +193,15 @@ describe('an origin that is out', () => {
     assert.equal((await get('/outage')).status, 503);
   });
 
+  it('is not stood in for by a file that it has since replaced with one that may not be stored', async () => {
+    origin.file('/replaced', 'old');
+    await get('/replaced');
+    origin.file('/replaced', 'new', { 'cache-control': 'private' });
+    assert.equal((await get('/replaced')).text, 'new');
+    origin.status('/replaced', 503);
+    assert.equal((await get('/replaced')).status, 503);
+  });
+
   it('is left alone after a 429 for that URL, and still asked for any other', async () => {
     let content = 'old';
     origin.on('/limited', (incoming, response) =>
@@ -291,6 +303,16 @@ describe('where it goes', () => {
       }
     }
     assert.deepEqual(unlisted.requests, []);
+  });
+
+  it('opens no path of a private origin that is only listed, by its name, its address or a redirect', async () => {
+    forGit.file('/admin/keys', 'secret');
+    origin.status('/inward', 302, { location: `${forGit.url}/admin/keys` });
+    for (const path of ['git.test/admin/keys', `127.0.0.1:${forGit.port}/admin/keys`, 'files.test/inward']) {
+      const { status, text } = await stack.request(`/hermit/${path}`);
+      assert.deepEqual([status, /origin block with hermit = true/.test(text)], [403, true], path);
+    }
+    assert.deepEqual(forGit.requests, []);
   });
 
   it('stops credentials at a redirect, and keeps neither them nor a signature', async () => {

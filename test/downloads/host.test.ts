@@ -3,7 +3,7 @@ import { after, before, describe, it } from 'node:test';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { eventually } from '../support/scratch.ts';
 import { startStack } from '../support/stack.ts';
-import { ALLOW_ALL, everythingKept, sendFile, startOrigin } from './support.ts';
+import { ALLOW_ALL, everythingKept, sendFile, sha256, startOrigin } from './support.ts';
 
 const HOUR = { 'cache-control': 'max-age=3600' };
 const IN_PLACE = { host: 'files.test' };
@@ -15,7 +15,8 @@ let stack;
 
 before(async () => {
   [origin, named, others] = await Promise.all([startOrigin(), startOrigin(), startOrigin()]);
-  const listed = (name, extra = '') => `origin "${name}.test" {\n url = "${others.url}/${name}"\n ${extra}\n}`;
+  const listed = (name, extra = '') =>
+    `origin "${name}.test" {\n url = "${others.url}/${name}"\n hermit = true\n ${extra}\n}`;
   stack = await startStack({
     config: `
       ${ALLOW_ALL}
@@ -69,6 +70,23 @@ describe('addressing', () => {
     for (const login of [{}, bearer('a')]) {
       assert.equal((await get('/strict', { ...IN_PLACE, ...login })).headers['strict-transport-security'], 'max-age=1');
       assert.equal((await get('/files.test/strict', login)).headers['strict-transport-security'], undefined);
+    }
+  });
+
+  it("runs no page under the cache's own name, and keeps an origin's cookies under its prefix", async () => {
+    const page = { ...HOUR, 'content-security-policy': "img-src 'self'" };
+    const cookies = ['a=1; Path=/; Domain=test; HttpOnly', 'b=2; path=/app'];
+    origin.file('/page', '<script></script>', { ...page, 'set-cookie': cookies });
+    const cold = await get('/files.test/page');
+    assert.deepEqual(cold.headers['set-cookie'], ['a=1; HttpOnly; Path=/files.test', 'b=2; Path=/files.test/app']);
+    origin.file('/page-unstored', '<script></script>', { ...page, 'cache-control': 'no-store' });
+    for (const login of [{}, bearer('a')]) {
+      for (const path of ['/page', '/page-unstored']) {
+        const policies = [await get(`/files.test${path}`, login), await get(path, { ...IN_PLACE, ...login })].map(
+          ({ headers }) => headers['content-security-policy'],
+        );
+        assert.deepEqual(policies, ["img-src 'self', sandbox", "img-src 'self'"]);
+      }
     }
   });
 
@@ -157,6 +175,7 @@ describe('never a leak', () => {
     const serve = guarded(
       (value) => value.startsWith('Bearer job'),
       () => 'private',
+      { ...HOUR, 'x-checksum-sha256': sha256('private') },
     );
     origin.on('/private', async (incoming, response) => {
       await sleep(200);
@@ -250,7 +269,7 @@ describe('never a leak', () => {
       () => 'private',
     );
     for (const name of ['lent', 'unlent']) others.on(`/${name}/a`, serve);
-    assert.equal((await get('/lent.test/a')).text, 'private');
+    for (const headers of [{}, { 'x-build': '1' }]) assert.equal((await get('/lent.test/a', headers)).text, 'private');
     assert.equal((await get('/lent.test/a', bearer('own'))).status, 401);
     assert.equal((await get('/lent.test/a', {}, { method: 'PUT', body: 'x' })).status, 401);
     assert.equal((await get('/hermit/lent.test/a')).status, 401);
@@ -281,7 +300,8 @@ describe('never a leak', () => {
       () => 'private',
     );
     for (const folder of ['team', 'other']) others.on(`/login/${folder}/a`, serve);
-    assert.equal((await get('/login.test/team/a')).text, 'private');
+    for (const headers of [{}, { 'x-build': '1' }])
+      assert.equal((await get('/login.test/team/a', headers)).text, 'private');
     assert.equal((await get('/login.test/other/a')).status, 401);
     assert.equal((await get('/hermit/login.test/team/a')).status, 401);
   });

@@ -19,7 +19,9 @@ describe('an origin that does not answer at once', { concurrency: true }, () => 
   before(async () => {
     for (const name of NAMES) origins[name] = await startOrigin();
     registry = await startRegistry();
-    const blocks = NAMES.map((name) => `origin "${name}.test" { url = "${origins[name].url}" }\n`).join('');
+    const blocks = NAMES.map(
+      (name) => `origin "${name}.test" {\nurl = "${origins[name].url}"\nhermit = true\n}\n`,
+    ).join('');
     stack = await startStack({ config: `${blocks}${registry.block()}strategy hermit {}\nstrategy oci {}` });
   });
 

@@ -13,6 +13,8 @@ const SUITE = await npmPackage('http-cache-tests', '0.4.5');
 const { determineTestResult } = await import(join(SUITE, 'lib/display.mjs'));
 const { default: suites } = await import(join(SUITE, 'tests/index.mjs'));
 const AT_LEAST = 135;
+/** The suite labels each request with these, and tests `Vary` with the last five. */
+const SUITE_HEADERS = ['Test-Name', 'Test-ID', 'Req-Num', 'Foo', 'Bar', 'Baz', 'Abc', 'Other'];
 
 /** The suite's server would listen on every interface. */
 const LOOPBACK_ONLY = `
@@ -31,7 +33,7 @@ it('passes the required tests of http-cache-tests, but for those that the manual
   t.after(() => server.stop());
   await eventually(() => isListening(port), "the suite's server");
   const stack = await startStack({
-    config: `origin "127.0.0.1" { url = "http://127.0.0.1:${port}" }\nstrategy host "https://127.0.0.1" {}`,
+    config: `origin "127.0.0.1" { url = "http://127.0.0.1:${port}" }\nstrategy host "https://127.0.0.1" { harmless-headers = ${JSON.stringify(SUITE_HEADERS)} }`,
   });
   t.after(() => stack.close());
 

@@ -17,7 +17,7 @@ describe('an origin that keeps the cache waiting', { concurrency: true, timeout:
     const mute = createServer((socket) => socket.on('error', () => {}).resume());
     await once(mute.listen(0, '127.0.0.1'), 'listening');
     t.after(() => mute.close());
-    const config = `origin "mute.test" { url = "https://127.0.0.1:${mute.address().port}" }\n${PATIENT}`;
+    const config = `origin "mute.test" {\nurl = "https://127.0.0.1:${mute.address().port}"\nhermit = true\n}\n${PATIENT}`;
     const { status, text } = await withStack({ config }, ({ request }) => request('/hermit/mute.test/file'));
     assert.equal(status, rows.get('Connecting').status);
     assert.match(text, /Connect Timeout/);

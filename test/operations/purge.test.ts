@@ -22,7 +22,7 @@ before(async () => {
   files = await startServer((_, response) => response.setHeader('cache-control', 'max-age=3600').end(download.content));
   const strategy =
     'strategy git {\n grant-ttl = "1h"\n mirror = "never"\n repository "*/leak*" { mirror = "always" }\n}';
-  const others = `strategy oci { default-registry = "registry.test" }\nstrategy hermit {}\norigin "files.test" { url = "${files.url}" }\n`;
+  const others = `strategy oci { default-registry = "registry.test" }\nstrategy hermit {}\norigin "files.test" {\nurl = "${files.url}"\nhermit = true\n}\n`;
   stack = await startStack({ config: origin.block() + registry.block() + others + strategy });
 });
 

@@ -20,7 +20,7 @@ let stack;
 before(async () => {
   origin = await startGitOrigin();
   await origin.create('app.git');
-  const config = `${origin.block('webhook-secret = "secret"')}
+  const config = `${origin.block('webhook-secret = "secret"\nhermit = true')}
     strategy git { mirror = "always" }
     strategy oci {}
     strategy hermit {}`;
@@ -153,7 +153,7 @@ describe('an origin past its limit', () => {
 
   it('silence', async () => {
     origin.intercept = () => true;
-    const config = `${origin.block()}idle-timeout = "1s"`;
+    const config = `${origin.block('hermit = true')}idle-timeout = "1s"`;
     const { status } = await withStack({ config }, ({ request }) => request('/hermit/git.test/silent'));
     assert.equal(status, rows.get('Silence').status);
   });

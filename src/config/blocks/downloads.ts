@@ -84,6 +84,7 @@ const hostBlock = block({
   target: httpUrl.optional(),
   hosts: listOf(hostName).default([]),
   headers: headerMap.default({}),
+  harmlessHeaders: listOf(headerName).default([]),
   lend: flag.default(false),
 }).transform(({ [LABEL]: label, target, ...rest }, context) => {
   const url = label ?? target ?? '';

@@ -1,6 +1,6 @@
 import type { z } from 'zod';
 import { normalizeHost } from '../../base/address.ts';
-import { block, type FileContext, httpUrl, LABEL, listOf, oneOf, parsed, path, text } from '../fields.ts';
+import { block, type FileContext, flag, httpUrl, LABEL, listOf, oneOf, parsed, path, text } from '../fields.ts';
 import { credentialFields } from './credentials.ts';
 
 /** First path segments that the cache's own routes use. */
@@ -25,6 +25,8 @@ export function originBlock(file: FileContext) {
     mode: oneOf('cache', 'observe').default('cache'),
     /** Whether a login that a client gave for the cache's own name is sent on. Each protocol has its default. */
     logins: oneOf('never', 'fallback', 'first').optional(),
+    /** Opens every path of it to `/hermit`, though it is at a private address. */
+    hermit: flag.default(false),
     webhookSecret: text.optional(),
     caFile: path(file).optional(),
     ...credentialFields(file),

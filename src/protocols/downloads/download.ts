@@ -1,12 +1,21 @@
 import { isCredentialHeader } from '../../base/credential-headers.ts';
-import { filterHeaders, type HeaderMap } from '../../base/http.ts';
+import { closeBody, filterHeaders, type HeaderMap, type ReplyHead, textReply } from '../../base/http.ts';
 import type { DownloadSettings } from '../../config/blocks/downloads.ts';
 import type { CacheRequest } from '../../engine/request.ts';
 import type { OriginReply, OriginRequest } from '../../origin/client.ts';
+import type { Trust } from '../../origin/connections.ts';
 import type { OperatorCredential } from '../../origin/credentials.ts';
 import { headersForOrigin } from '../../origin/forwarding.ts';
 import type { ProtocolContext } from '../protocol.ts';
 import { downloadCredential, onlyAboutTheFile, onlyUnderstood, withoutCookies } from './headers.ts';
+
+/**
+ * Starts the `resource` of `hermit` and `host` entries. Those stored without it may hold a private file as a public one,
+ * and so are never found.
+ */
+export const ENTRY_VERSION = 'v2';
+
+export const LOGINS_NEVER = 'its origin block says logins = "never"';
 
 /** One request to a download's origin. */
 export type Ask = Pick<OriginRequest, 'method' | 'headers' | 'signal' | 'body' | 'fill' | 'resume'>;
@@ -14,7 +23,12 @@ export type Ask = Pick<OriginRequest, 'method' | 'headers' | 'signal' | 'body' |
 export interface DownloadReply extends OriginReply {
   /** What the body's SHA-256 must be, in hex, when something other than its own headers says so. */
   readonly sha256?: string | undefined;
+  /** The headers to store, when `headers` have been changed to suit this one client. */
+  readonly received?: HeaderMap;
 }
+
+/** An answer that Envoy fetched has only its status and headers. */
+export type Fetched = ReplyHead & Partial<DownloadReply>;
 
 /** A file at an origin, as one caller asks for it. Each download protocol only describes these. */
 export interface Download {
@@ -50,6 +64,7 @@ export interface RemoteFile {
   /** Without the query. */
   readonly url: string;
   readonly query?: string;
+  readonly trusts?: Trust;
 }
 
 /** Leaves the caller's credentials out, for a host that they were not meant for. */
@@ -57,6 +72,24 @@ export function anonymous(download: Download): Download {
   const { credentialHeaders } = download.settings;
   const headers = filterHeaders(download.headers, (name) => !isCredentialHeader(name, credentialHeaders));
   return { ...download, credential: '', headers };
+}
+
+/**
+ * A client keeps one login for the cache, whichever host a URL then leads to. This holds it back from a host that the
+ * operator has not opened to logins, and says so if the host refuses. `reason` ends that sentence.
+ */
+export function withLoginWithheld(download: Download, reason: string): Download {
+  if (!download.credential) return download;
+  return {
+    ...anonymous(download),
+    async fetch(ask) {
+      const reply = await download.fetch(ask);
+      if (reply.status !== 401 && reply.status !== 403) return reply;
+      closeBody(reply.body);
+      const text = `cachew: the origin answered ${reply.status}; your login was not sent there, since ${reason}`;
+      return { ...textReply(reply.status, text), redirects: reply.redirects, framed: true };
+    },
+  };
 }
 
 /** A cookie that answers the operator's login may be a session of the operator's, so the caller must not get it. */
@@ -76,10 +109,10 @@ export function withLentCredential(
   lent: OperatorCredential | undefined,
   style: 'basic' | 'bearer',
 ): Download {
-  if (!lent || download.credential) return download;
+  if (!lent || downloadCredential(download.headers, download.settings.credentialHeaders)) return download;
   return withoutSession({
     ...download,
-    credential: lent.id,
+    credential: lent.id + download.credential,
     direct: false,
     fetch: async (ask) =>
       download.fetch({ ...ask, headers: { ...ask.headers, authorization: await lent.authorization(style) } }),
@@ -88,7 +121,7 @@ export function withLentCredential(
 
 /** A plain file, wherever its redirects lead. Only what such a download needs passes in either direction. */
 export function fileDownload(context: ProtocolContext, request: CacheRequest, file: RemoteFile): Download {
-  const { subject, settings, url, query = '' } = file;
+  const { subject, settings, url, query = '', trusts } = file;
   const headers = onlyUnderstood(headersForOrigin(request.headers), settings.credentialHeaders);
   return {
     context,
@@ -101,7 +134,7 @@ export function fileDownload(context: ProtocolContext, request: CacheRequest, fi
     headers,
     async fetch(ask) {
       const target = query ? `${url}?${query}` : url;
-      const reply = await context.client.fetch({ ...ask, url: target, subject, followRedirects: true });
+      const reply = await context.client.fetch({ ...ask, url: target, subject, followRedirects: true, trusts });
       return { ...reply, headers: onlyAboutTheFile(reply.headers) };
     },
   };

@@ -1,7 +1,7 @@
 /** When a held download answers a request, and how its origin is asked whether it still does (RFC 9111, 4). */
 
 import { hashParts, keyedHash } from '../../base/hash.ts';
-import { filterHeaders, type HeaderMap, type ReplyHead } from '../../base/http.ts';
+import { filterHeaders, type HeaderMap } from '../../base/http.ts';
 import { SECOND_MS } from '../../base/units.ts';
 import type { EntryHead, Freshness } from '../../engine/plan.ts';
 import { credentialOf } from '../../origin/forwarding.ts';
@@ -16,7 +16,7 @@ import {
   statedLifetimeMs,
   varyNames,
 } from './cache-control.ts';
-import type { Download, DownloadReply } from './download.ts';
+import type { Download, DownloadReply, Fetched } from './download.ts';
 import { headersForWholeBody, withoutCookies } from './headers.ts';
 
 /** Requests that arrive this soon after a fill began count as arriving with it, while it is still under way. */
@@ -52,10 +52,13 @@ export function confirmsHeld({ headers, notes }: EntryHead, notModified: Downloa
   return sameTarget && (headers.etag !== undefined || modified === headers['last-modified']);
 }
 
-function renew(download: Download, head: EntryHead, notModified: ReplyHead): Pick<EntryHead, 'headers' | 'notes'> {
+function renew(download: Download, head: EntryHead, notModified: Fetched): Pick<EntryHead, 'headers' | 'notes'> {
   const headers = {
     ...filterHeaders(head.headers, (name) => name !== 'age' && name !== 'date'),
-    ...filterHeaders(withoutCookies(notModified.headers), (name) => !FIXED_BY_THE_BODY.test(name)),
+    ...filterHeaders(
+      withoutCookies(notModified.received ?? notModified.headers),
+      (name) => !FIXED_BY_THE_BODY.test(name),
+    ),
   };
   return { headers, notes: { ...head.notes, variant: variantOf(download, headers) } };
 }

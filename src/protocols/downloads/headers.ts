@@ -6,10 +6,14 @@ import { credentialOf } from '../../origin/forwarding.ts';
 /** With these, one caller could make an origin answer for another URL or method, and have that stored for everyone. */
 const OVERRIDE = /^x-(.*override.*|(original|rewrite)-.*|host|http-method|method)$/;
 
+/** What browsers, `fetch`, npm and Maven send with every request. None is a login, and some differ on each run. */
+const CLIENT_CHATTER =
+  /^(sec-(fetch|ch)-.*|upgrade-insecure-requests|dnt|priority|npm-(command|session|scope|in-ci|auth-type)|pacote-.*|cache-store|expires)$/;
+
 const SELECTION = /^(range|if-.*)$/;
 
 const ABOUT_THE_FILE =
-  /^(content-(type|length|encoding|language|disposition|range)|etag|last-modified|cache-control|cache-status|expires|age|date|vary|accept-ranges|retry-after|www-authenticate|x-checksum-.*)$/;
+  /^(content-(type|length|encoding|language|disposition|range)|etag|last-modified|cache-control|cache-status|expires|age|date|vary|accept-ranges|retry-after|www-authenticate|x-checksum-.*|(repr-)?digest)$/;
 
 /** A page that the cache serves under its own name must not run there, beside `/admin`. */
 export const SANDBOX: HeaderMap = { 'content-security-policy': 'sandbox', 'x-content-type-options': 'nosniff' };
@@ -23,6 +27,13 @@ export function mayBeCredential(name: string): boolean {
 export function downloadCredential(headers: HeaderMap, configured: readonly string[]): string {
   const names = Object.keys(headers).filter((name) => isCredentialHeader(name, configured));
   return names.length === 0 ? '' : JSON.stringify(names.sort().map((name) => [name, headers[name]]));
+}
+
+/** For a strategy that forwards what it does not know, whose origin may read a login from any of it. */
+export function unknownHeaders(headers: HeaderMap, harmless: readonly string[]): string[] {
+  return Object.keys(headers).filter(
+    (name) => mayBeCredential(name) && !CLIENT_CHATTER.test(name) && !harmless.includes(name),
+  );
 }
 
 /** For an origin that the operator named, whose clients may need any header of theirs to arrive. */

@@ -3,36 +3,30 @@
  *
  * What was fetched anonymously is for everyone. For a caller with a credential, being let in is not enough to be given
  * another caller's copy, since an origin may show each of them a different file at one URL. So the origin is asked, as
- * that caller, for the file's strong ETag, and callers share a body only under that ETag. A file with none is kept for
- * each credential apart.
+ * that caller, what the file is, and logins share a body only under a digest that each was given, or under an ETag that
+ * the origin calls `public`. Any other file is kept for each credential apart.
  */
 
 import { contentLength, filterHeaders, type HeaderMap } from '../../base/http.ts';
 import type { CachePlan, Call, Plan } from '../../engine/plan.ts';
-import { redirectTarget, strongEtag } from '../../origin/validators.ts';
 import { requestDirectives, whyNotStorable } from './cache-control.ts';
 import type { Download } from './download.ts';
 import { variantOf } from './freshness.ts';
 import { withoutCookies } from './headers.ts';
+import { type BodyIdentity, hasIdentity, identityOf } from './identity.ts';
 import { factReply, type LookUp, lookUp } from './look-up.ts';
-import { addressOf, admitWhole, type Fetched, fetchWhole, insteadOfFill, passPlan, storedPlan } from './stored.ts';
+import { addressOf, admitWhole, fetchWhole, insteadOfFill, passPlan, storedPlan } from './stored.ts';
 
 /** What the origin told one caller of a file. */
 interface Description {
-  readonly identity: string | undefined;
+  readonly identity: BodyIdentity | undefined;
   readonly headers: HeaderMap;
 }
 
 const LIFETIME_HEADERS = /^(cache-control|expires|age|date|vary|set-cookie2?)$/;
 
-function identityOf({ status, headers, redirects }: Fetched): string | undefined {
-  const etag = strongEtag(headers);
-  if (status !== 200 || !etag) return undefined;
-  return JSON.stringify([etag, headers['content-encoding'], redirectTarget(redirects, headers)]);
-}
-
 function describe(download: Download, call: Call): Promise<LookUp<Description>> {
-  const resource = `description-1 ${download.resource}`;
+  const resource = `description-2 ${download.resource}`;
   return lookUp(
     download,
     {
@@ -40,7 +34,10 @@ function describe(download: Download, call: Call): Promise<LookUp<Description>> 
       async ask(ask) {
         const reply = await download.fetch({ ...ask, method: 'HEAD' });
         if (reply.status !== 200) return reply;
-        const headers = filterHeaders(withoutCookies(reply.headers), (name) => name !== 'content-length');
+        const headers = filterHeaders(
+          withoutCookies(reply.received ?? reply.headers),
+          (name) => name !== 'content-length',
+        );
         return factReply(reply, { identity: identityOf(reply), headers }, LIFETIME_HEADERS);
       },
     },
@@ -49,13 +46,19 @@ function describe(download: Download, call: Call): Promise<LookUp<Description>> 
 }
 
 /** The stored entry has no headers: each caller gets those that the origin gave them. */
-function sharedPlan(download: Download, identity: string, found: LookUp<Description> & { kind: 'found' }): CachePlan {
+function identifiedPlan(
+  download: Download,
+  identity: BodyIdentity,
+  found: LookUp<Description> & { kind: 'found' },
+): CachePlan {
   const lifetime = filterHeaders(found.headers, (name) => LIFETIME_HEADERS.test(name));
   const headers = { ...filterHeaders(found.fact.headers, (name) => !LIFETIME_HEADERS.test(name)), ...lifetime };
+  const owner = identity.shared ? '' : download.credential;
+  // Variants may have one ETag, but never one digest.
+  const variant = identity.byDigest ? '' : variantOf(download, headers);
   return {
     kind: 'cache',
-    // An ETag made of a file's time and size can be the same for two users' files, and then only `Vary` parts them.
-    address: addressOf(download, '', 'identity', identity, variantOf(download, headers)),
+    address: addressOf(download, owner, 'identity-2', identity.name, variant),
     subject: download.subject,
     access: undefined,
     foundStale: found.stale,
@@ -63,7 +66,7 @@ function sharedPlan(download: Download, identity: string, found: LookUp<Descript
       kind: 'source',
       open: ({ signal }) => fetchWhole(download, signal),
       admit(reply) {
-        const declined = whyNotStorable(reply) ?? (identityOf(reply) === identity ? undefined : 'other-etag');
+        const declined = whyNotStorable(reply) ?? (hasIdentity(reply, identity) ? undefined : 'other-etag');
         return declined ? { declined } : admitWhole(reply, {});
       },
       checksAccess: true,
@@ -92,7 +95,7 @@ export function downloadPlan(download: Download): Plan {
       ) {
         return storedPlan(download);
       }
-      return sharedPlan(download, found.fact.identity, found);
+      return identifiedPlan(download, found.fact.identity, found);
     },
   };
 }

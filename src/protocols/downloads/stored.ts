@@ -1,15 +1,6 @@
 /** A download as one entry of a shared HTTP cache. With a credential, the entry is that credential's alone. */
 
-import {
-  closeBody,
-  contentLength,
-  filterHeaders,
-  type HeaderMap,
-  isEncoded,
-  isOutage,
-  type ReplyHead,
-  textReply,
-} from '../../base/http.ts';
+import { closeBody, contentLength, filterHeaders, type HeaderMap, isOutage, textReply } from '../../base/http.ts';
 import { SECOND_MS } from '../../base/units.ts';
 import {
   type Admission,
@@ -24,12 +15,10 @@ import {
 import { redirectTarget } from '../../origin/validators.ts';
 import { digestVerifier } from '../digest-verifier.ts';
 import { currentAgeMs, requestDirectives, whyNotStorable } from './cache-control.ts';
-import type { Download, DownloadReply } from './download.ts';
+import type { Download, DownloadReply, Fetched } from './download.ts';
 import { confirmsHeld, freshnessOf, variantOf } from './freshness.ts';
 import { headersForWholeBody, isCookieSetter, withoutCookies, withoutLifetime } from './headers.ts';
-
-/** An answer that Envoy fetched has only its status and headers. */
-export type Fetched = ReplyHead & Partial<DownloadReply>;
+import { statedSha256 } from './identity.ts';
 
 /** `owner` is the credential that the entry is for, or empty. */
 export function addressOf(download: Download, owner: string, ...key: string[]): EntryAddress {
@@ -69,11 +58,10 @@ export function fetchWhole(download: Download, signal: AbortSignal, extra: Heade
 /** Keeps an answer only if its end can be told from a cut. */
 export function admitWhole(reply: Fetched, headers: HeaderMap): Admission | { readonly declined: string } {
   const { status } = reply;
-  const stated = reply.sha256 ?? reply.headers['x-checksum-sha256'] ?? '';
-  const provable = status === 200 && !isEncoded(reply.headers) && /^[0-9a-f]{64}$/i.test(stated);
+  const sha256 = statedSha256(reply);
   const sizeBytes = status === 204 ? 0 : contentLength(reply.headers);
-  if (sizeBytes === undefined && !reply.framed && !provable) return { declined: 'no-length' };
-  return { status, headers, sizeBytes, verifier: provable ? digestVerifier('sha256', stated) : undefined };
+  if (sizeBytes === undefined && !reply.framed && !sha256) return { declined: 'no-length' };
+  return { status, headers, sizeBytes, verifier: sha256 ? digestVerifier('sha256', sha256) : undefined };
 }
 
 function presentedHeaders({ headers, notes, checkedAtMs }: EntryHead): HeaderMap {
@@ -84,6 +72,7 @@ function presentedHeaders({ headers, notes, checkedAtMs }: EntryHead): HeaderMap
 
 /** The first variant of a file has the plain address, and names the headers by which the others are found. */
 export function storedPlan(download: Download, variant?: string): CachePlan {
+  const address = addressOf(download, download.credential, ...(variant === undefined ? [] : ['variant', variant]));
   let stale: EntryHead | undefined;
   /** Only the plan of the caller who asked the origin learns them, so they reach nobody else. */
   let cookies: HeaderMap = {};
@@ -93,7 +82,7 @@ export function storedPlan(download: Download, variant?: string): CachePlan {
     const declined = stale?.status === 200 && isOutage(reply.status) ? 'origin-status' : whyNotStorable(reply);
     if (declined) return { declined };
     const target = redirectTarget(reply.redirects, reply.headers);
-    const admission = admitWhole(reply, withoutCookies(reply.headers));
+    const admission = admitWhole(reply, withoutCookies(reply.received ?? reply.headers));
     return { ...admission, notes: { target, variant: variantOf(download, reply.headers) } };
   };
 
@@ -102,6 +91,13 @@ export function storedPlan(download: Download, variant?: string): CachePlan {
     if (reply.status === 304 && stale && !confirmsHeld(stale, reply)) {
       closeBody(reply.body);
       reply = await fetchWhole(download, signal);
+    }
+    if (stale && reply.status < 400 && reply.status !== 304 && 'declined' in admit(reply)) {
+      // Nothing will replace the held file, which is now known to be old and must not come back in an outage.
+      await download.context.cache.delete(address).catch((error) => {
+        closeBody(reply.body);
+        throw error;
+      });
     }
     const selection = filterHeaders(download.headers, (name) =>
       /^(range|if-(range|match|unmodified-since))$/.test(name),
@@ -118,7 +114,7 @@ export function storedPlan(download: Download, variant?: string): CachePlan {
   const recordable = (download.direct ?? false) && !download.credential;
   return {
     kind: 'cache',
-    address: addressOf(download, download.credential, ...(variant === undefined ? [] : ['variant', variant])),
+    address,
     subject: download.subject,
     access: undefined,
     freshness: freshnessOf(download, (held) => {

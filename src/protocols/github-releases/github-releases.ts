@@ -56,9 +56,8 @@ export function githubReleases(context: ProtocolContext, config: GithubReleasesC
     };
     const api = new ReleasesApi(downloadAt(asked), origin, apiUrlOf(origin), asked);
     const source: AssetSource = { origin, api, downloadAt };
-    const login = authorization
-      ? { id: JSON.stringify([authorization]), authorization: async () => authorization }
-      : lentFor(origin, name, asked);
+    const own = request.inPlace || origin.config?.logins !== 'never' ? authorization : undefined;
+    const login = own ? { id: JSON.stringify([own]), authorization: async () => own } : lentFor(origin, name, asked);
     return login ? privateAssetPlan(source, asked, login) : publicAssetPlan(source, asked);
   }
 

@@ -1,6 +1,6 @@
 /**
  * With a token, an asset comes through the API. Each token has its own copy of the release's list of assets, which is
- * GitHub's word that it may read them. The bytes are named by what that list says, and so are shared among tokens.
+ * GitHub's word that it may read them. Tokens share the bytes where that list gives their digest.
  */
 import { CacheError } from '../../base/errors.ts';
 import { hashParts } from '../../base/hash.ts';
@@ -45,7 +45,7 @@ function contentPlan(source: AssetSource, download: Download, asset: Asset, logi
   };
   return {
     kind: 'cache',
-    address: addressOf({ ...download, resource: 'asset' }, '', version),
+    address: addressOf({ ...download, resource: 'asset' }, asset.sha256 ? '' : login.id, version),
     subject: download.subject,
     access: undefined,
     source: insteadOfFill(download) ?? {

@@ -12,6 +12,7 @@ import { downloadPlan } from '../downloads/http-cache.ts';
 import { downloadName, type Place } from '../downloads/names.ts';
 import type { ProtocolContext } from '../protocol.ts';
 import { immutableDownload } from './immutable.ts';
+import { forPublicProxy } from './logins.ts';
 import type { ChecksumPath } from './module-path.ts';
 
 const MAX_DATABASES = 100;
@@ -72,7 +73,7 @@ export class ChecksumDatabases {
   #throughProxy(request: CacheRequest, database: Origin, path: string): Download {
     const { origin, url, segments } = this.#proxy;
     const file = this.#download(request, database, `${url}/sumdb/${database.name}${path}`);
-    const download = this.#config.privateProxy ? anonymous(file) : file;
+    const download = forPublicProxy(file, origin);
     const name = downloadName(origin, [...segments, 'sumdb', database.name]);
     return withLentCredential(download, operatorCredentials(this.#context).forLending(origin, name), 'basic');
   }

@@ -3,13 +3,14 @@ import { type GomodConfig, goProxyUrl } from '../../config/blocks/downloads.ts';
 import { type Plan, replyPlan } from '../../engine/plan.ts';
 import type { CacheRequest } from '../../engine/request.ts';
 import { operatorCredentials } from '../../origin/credentials.ts';
-import { anonymous, fileDownload, withLentCredential } from '../downloads/download.ts';
+import { fileDownload, withLentCredential } from '../downloads/download.ts';
 import { downloadPlan } from '../downloads/http-cache.ts';
 import { locate } from '../downloads/names.ts';
 import { readOnlyMatch } from '../downloads/read-only.ts';
 import type { Match, Protocol, ProtocolContext } from '../protocol.ts';
 import { ChecksumDatabases } from './checksum-database.ts';
 import { immutableDownload, recognizerOf } from './immutable.ts';
+import { forPrivateProxy, forPublicProxy } from './logins.ts';
 import { moduleName, parseChecksumPath, parseModulePath, privateMatcher } from './module-path.ts';
 
 const NO_PROXY = 'strategy gomod has no upstream; set its proxy key';
@@ -53,8 +54,7 @@ export function gomodProtocol(context: ProtocolContext, config: GomodConfig): Pr
     const subject = { protocol: 'gomod', repository: moduleName(proxy, asked.module) };
     return readOnlyMatch(request, { ...subject, origin: proxy.origin }, (): Plan => {
       const file = fileDownload(context, request, { subject, settings: config, url: proxy.url + asked.path });
-      // Go sends one login for the whole cache. Beside a private proxy, that login is the private proxy's.
-      const own = privateProxy && !secret ? anonymous(file) : file;
+      const own = secret ? forPrivateProxy(file, proxy.origin) : forPublicProxy(file, proxy.origin);
       const lent = operatorCredentials(context).forLending(proxy.origin, subject.repository);
       const download = withLentCredential(own, lent, 'basic');
       const recognizer = recognizerOf(asked);

@@ -4,8 +4,9 @@ import { hashParts } from '../../base/hash.ts';
 import { filterHeaders, isEncoded, mediaType, peekBody } from '../../base/http.ts';
 import { KIB } from '../../base/units.ts';
 import { strongEtag } from '../../origin/validators.ts';
-import { parseDirectives } from '../downloads/cache-control.ts';
+import { parseDirectives, varyNames } from '../downloads/cache-control.ts';
 import type { Download, DownloadReply } from '../downloads/download.ts';
+import { mayBeCredential } from '../downloads/headers.ts';
 import type { ModulePath } from './module-path.ts';
 
 /** Judges the start of a body, which is all of it when it is small. */
@@ -24,10 +25,18 @@ export function recognizerOf({ kind, version }: ModulePath): Recognizer | undefi
 
 function keptForGood(download: Download, reply: DownloadReply): DownloadReply {
   const headers = filterHeaders(reply.headers, (name) => !/^(age|expires|vary)$/.test(name));
-  // Proxies seldom send an ETag, and callers with credentials share a body only under one.
+  // Proxies seldom send an ETag, and without one a login would download the file again after each `grant-ttl`.
   const etag = strongEtag(headers) ?? `"${hashParts([download.resource]).slice(0, 32)}"`;
+  const forAll =
+    reply.redirects.length === 0 &&
+    parseDirectives(reply.headers['cache-control']).has('public') &&
+    !varyNames(reply.headers).some(mayBeCredential);
   // The file is the same wherever a redirect finds it.
-  return { ...reply, redirects: [], headers: { ...headers, etag, 'cache-control': FOR_GOOD } };
+  return {
+    ...reply,
+    redirects: [],
+    headers: { ...headers, etag, 'cache-control': forAll ? `public, ${FOR_GOOD}` : FOR_GOOD },
+  };
 }
 
 export function immutableDownload(download: Download, recognizes: Recognizer): Download {

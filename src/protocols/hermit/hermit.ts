@@ -1,8 +1,9 @@
-import { CacheError } from '../../base/errors.ts';
+import { CacheError, toCacheError } from '../../base/errors.ts';
 import { hashParts } from '../../base/hash.ts';
 import type { HeaderMap } from '../../base/http.ts';
 import type { DownloadSettings } from '../../config/blocks/downloads.ts';
-import { fileDownload } from '../downloads/download.ts';
+import type { Origin } from '../../origin/origins.ts';
+import { type Download, ENTRY_VERSION, fileDownload, LOGINS_NEVER, withLoginWithheld } from '../downloads/download.ts';
 import { downloadPlan } from '../downloads/http-cache.ts';
 import { downloadName } from '../downloads/names.ts';
 import { readOnlyMatch } from '../downloads/read-only.ts';
@@ -15,7 +16,23 @@ function withEtag(headers: HeaderMap): HeaderMap {
   return headers.etag || !modified ? headers : { ...headers, etag: `W/"${hashParts([modified]).slice(0, 32)}"` };
 }
 
-/** `/hermit/{host}/{path…}`: any file from any origin that may be reached. */
+/** An origin that is listed for its git repositories or images is not thereby open at every path. */
+function isOpened(origin: Origin | undefined): boolean {
+  return origin?.config?.hermit === true;
+}
+
+function explainPrivateAddress(thrown: unknown): never {
+  if (toCacheError(thrown).code !== 'private-address') throw thrown;
+  const message = 'this leads to a private address, which /hermit reaches only for an origin block with hermit = true';
+  throw new CacheError('private-address', message, { status: 403 });
+}
+
+function withLoginFor({ config }: Origin, download: Download): Download {
+  if (!config) return withLoginWithheld(download, 'it has no origin block');
+  return config.logins === 'never' ? withLoginWithheld(download, LOGINS_NEVER) : download;
+}
+
+/** `/hermit/{host}/{path…}`: any file at a public address, or at an origin with `hermit = true`. */
 export function hermitProtocol(
   context: ProtocolContext,
   settings: DownloadSettings,
@@ -34,8 +51,13 @@ export function hermitProtocol(
       const subject = { protocol: 'hermit', repository: downloadName(origin, segments) };
       const url = `${origin.url}/${request.path.split('/').slice(3).join('/')}`;
       return readOnlyMatch(request, { ...subject, origin }, () => {
-        const download = fileDownload(context, request, { subject, settings, url, query: request.query });
-        return downloadPlan({ ...download, present: withEtag });
+        const file = fileDownload(context, request, { subject, settings, url, query: request.query, trusts: isOpened });
+        return downloadPlan({
+          ...withLoginFor(origin, { ...file, fetch: (ask) => file.fetch(ask).catch(explainPrivateAddress) }),
+          // What an opened origin gave is out of reach once it is closed again.
+          resource: `${ENTRY_VERSION} ${isOpened(origin) ? 'opened' : 'public'} ${url}`,
+          present: withEtag,
+        });
       });
     },
   };

@@ -6,12 +6,13 @@ import { type CacheRequest, pathAndQuery } from '../../engine/request.ts';
 import { operatorCredentials } from '../../origin/credentials.ts';
 import { headersForOrigin } from '../../origin/forwarding.ts';
 import type { Origin } from '../../origin/origins.ts';
-import { type Download, withLentCredential, withoutSession } from '../downloads/download.ts';
-import { allButOverrides, downloadCredential, onlyAboutTheFile } from '../downloads/headers.ts';
+import { type Download, ENTRY_VERSION, withLentCredential, withoutSession } from '../downloads/download.ts';
+import { allButOverrides, downloadCredential, onlyAboutTheFile, unknownHeaders } from '../downloads/headers.ts';
 import { downloadPlan } from '../downloads/http-cache.ts';
 import { passPlan } from '../downloads/stored.ts';
 import type { ProtocolContext } from '../protocol.ts';
 import { actionOf } from '../relay.ts';
+import { sandboxed, withCookiesUnder, withoutHostSettings } from './prefix-headers.ts';
 
 /** One request under a `host` or `artifactory` strategy. */
 export interface HostVisit {
@@ -30,8 +31,8 @@ export interface HostVisit {
 }
 
 const SAFE_METHODS = ['GET', 'HEAD', 'OPTIONS', 'TRACE'];
-/** Under a prefix the client would apply these to the cache's own name. */
-const ABOUT_THE_HOST = /^(alt-svc|strict-transport-security|service-worker-allowed)$/;
+/** Envoy would send these on, and the service does not. An origin may read a user's name from one. */
+const CLAIM = /^(forwarded|x-real-ip|x-forwarded-(?!for$|proto$).*)$/;
 
 /** The rest of a URL's path, if the strategy covers it. */
 function pathUnder({ baseUrl }: HostVisit, url: URL): string | undefined {
@@ -64,45 +65,62 @@ function linkedNames(visit: HostVisit, headers: HeaderMap): string[] {
   });
 }
 
-function downloadOf(context: ProtocolContext, visit: HostVisit): Download {
-  const { request, config, subject, baseUrl, path } = visit;
+/** What a visit sends to the origin, and who the origin will take it for. */
+function outgoingOf({ request, config, origin, ownHeaders }: HostVisit) {
   const reading = actionOf(request.method) === 'read';
   const forwarded = headersForOrigin(request.headers);
-  const own = reading ? allButOverrides(forwarded) : forwarded;
   const isCredential = (name: string): boolean => isCredentialHeader(name, config.credentialHeaders);
+  const offered = reading ? allButOverrides(forwarded) : forwarded;
+  const unknown = unknownHeaders(offered, [...config.harmlessHeaders, ...Object.keys(ownHeaders)]);
+  const withheld = !request.inPlace && origin.config?.logins === 'never';
+  const own = filterHeaders(offered, (name) => !withheld || !(isCredential(name) || unknown.includes(name)));
   // The operator's secrets are for reads by callers who bring none.
   const lends = reading && !Object.keys(own).some(isCredential);
   const configured = filterHeaders(config.headers, (name) => lends || !isCredential(name));
-  const headers = { ...own, ...(reading && visit.ownHeaders), ...configured };
-  const credential = downloadCredential(headers, config.credentialHeaders);
-  const fixed = Object.entries(configured).filter(([name]) => !isCredential(name));
+  const headers = { ...own, ...(reading && ownHeaders), ...configured };
+  const callers = unknown.filter((name) => !Object.hasOwn(configured, name));
+  return {
+    headers,
+    credential: downloadCredential(headers, [...config.credentialHeaders, ...callers]),
+    fixed: Object.entries(configured).filter(([name]) => !isCredential(name)),
+    borrows: Object.keys(configured).some(isCredential),
+    asEnvoyWould:
+      Object.keys(configured).length === 0 &&
+      Object.keys(own).length === Object.keys(forwarded).length &&
+      !Object.keys(request.headers).some((name) => CLAIM.test(name)),
+  };
+}
+
+function downloadOf(context: ProtocolContext, visit: HostVisit): Download {
+  const { request, config, subject, baseUrl, path, mount } = visit;
+  const reading = actionOf(request.method) === 'read';
+  const { headers, credential, fixed, borrows, asEnvoyWould } = outgoingOf(visit);
   const url = baseUrl + (path || '/');
+  const byPrefix = !request.inPlace && mount !== '';
 
   /** The client has to follow a redirect that needs its credentials again, or that moves a page's relative links. */
   const follows = (next: URL): boolean => {
     const nextPath = pathUnder(visit, next);
     return nextPath === undefined || !(download.credential || nextPath === `${path}/`);
   };
-  const passes = (name: string): boolean =>
-    !name.startsWith('x-envoy-') && (request.inPlace !== undefined || !ABOUT_THE_HOST.test(name));
-  const forClient = (answer: HeaderMap): HeaderMap => filterHeaders(answer, passes);
+  const forClient = (answer: HeaderMap): HeaderMap => {
+    if (request.inPlace) return answer;
+    return byPrefix ? sandboxed(withoutHostSettings(answer)) : withoutHostSettings(answer);
+  };
   const base: Download = {
     context,
     request,
     settings: config,
     subject,
-    resource: url,
+    resource: `${ENTRY_VERSION} ${url}`,
     secret: fixed.length > 0 ? JSON.stringify([request.query, fixed]) : request.query,
     credential,
     headers,
     writable: true,
     keepsRedirects: request.inPlace !== undefined,
-    direct:
-      request.inPlace !== undefined &&
-      Object.keys(configured).length === 0 &&
-      Object.keys(own).length === Object.keys(forwarded).length,
+    direct: request.inPlace !== undefined && asEnvoyWould,
     passesHead: true,
-    // The entry may have been filled in place.
+    // An entry has the origin's own headers, however it was filled.
     present: forClient,
     async fetch(ask) {
       const followRedirects = reading && !request.inPlace && follows;
@@ -113,12 +131,15 @@ function downloadOf(context: ProtocolContext, visit: HostVisit): Download {
         followRedirects,
       });
       if (reply.redirects.length > 0) return { ...reply, headers: onlyAboutTheFile(reply.headers) };
-      const received = { ...reply, headers: forClient(reply.headers) };
-      return reading && reply.status >= 300 ? withLocationForClient(visit, received) : received;
+      const received = filterHeaders(reply.headers, (name) => !name.startsWith('x-envoy-'));
+      const basePath = new URL(baseUrl).pathname.replace(/\/$/, '');
+      const shown = forClient(byPrefix ? withCookiesUnder(mount, basePath, received) : received);
+      const answer = { ...reply, headers: shown, received };
+      return reading && reply.status >= 300 ? withLocationForClient(visit, answer) : answer;
     },
   };
   const lent = reading ? operatorCredentials(context).forLending(visit.origin, subject.repository) : undefined;
-  const download = withLentCredential(lends && credential ? withoutSession(base) : base, lent, 'basic');
+  const download = withLentCredential(borrows ? withoutSession(base) : base, lent, 'basic');
   return download;
 }
 

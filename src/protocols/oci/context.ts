@@ -18,6 +18,4 @@ export interface OciContext extends ProtocolContext {
   readonly uploadPaths: Seal<{ readonly repositoryUrl: string; readonly url: string }>;
   /** The URLs of repositories that lately refused an anonymous read, so that a login is tried first there. */
   readonly knownPrivate: LRUCache<string, true>;
-  /** By repository URL, since when its HEAD requests have gone unanswered. */
-  readonly waitingSinceMs: LRUCache<string, number>;
 }

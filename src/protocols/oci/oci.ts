@@ -1,7 +1,7 @@
 /** A pull-through cache for Docker and OCI registries, under `/v2/`. */
 import { LRUCache } from 'lru-cache';
 import { CacheError, toCacheError } from '../../base/errors.ts';
-import { HOUR_MS, MINUTE_MS } from '../../base/units.ts';
+import { HOUR_MS } from '../../base/units.ts';
 import type { Plan } from '../../engine/plan.ts';
 import type { CacheRequest } from '../../engine/request.ts';
 import type { Match, Protocol, ProtocolContext } from '../protocol.ts';
@@ -35,7 +35,6 @@ export function ociProtocols(service: ProtocolContext): Protocol[] {
     tokens: new Seal(service.secrets, TOKEN_PREFIX),
     uploadPaths: new Seal(service.secrets, 'cachew-upload1.'),
     knownPrivate: new LRUCache({ max: MAX_REMEMBERED_REPOSITORIES, ttl: HOUR_MS, updateAgeOnHas: true }),
-    waitingSinceMs: new LRUCache({ max: MAX_REMEMBERED_REPOSITORIES, ttl: MINUTE_MS }),
   };
   return [{ match: (request) => (request.segments[0] === 'v2' ? matchOrRefuse(context, request) : undefined) }];
 }

@@ -5,9 +5,8 @@
  * registry does not stop a public pull, and the cache learns which repositories are public.
  */
 
-import { toCacheError } from '../../base/errors.ts';
 import { closeBody, filterHeaders, type HeaderMap, NO_BYTES, type Reply } from '../../base/http.ts';
-import { isRefusal, OUTAGE_PATIENCE_MS } from '../../engine/grants.ts';
+import { isRefusal } from '../../engine/grants.ts';
 import type { Access } from '../../engine/plan.ts';
 import type { CacheRequest } from '../../engine/request.ts';
 import type { OriginReply, OriginRequest } from '../../origin/client.ts';
@@ -36,8 +35,6 @@ export interface RegistryReply extends OriginReply {
 
 /** A registry's token outlives a revoked login. It is reused for this part of `grant-ttl`, and a grant lasts the rest. */
 export const TOKEN_SHARE_OF_GRANT = 0.25;
-/** What a probe is still given once the repository has been silent for a while. */
-const MIN_PATIENCE_MS = 250;
 /** Public ECR refuses a HEAD for a blob, and a CDN's signed URL may be good for GET alone. */
 const HEAD_REFUSALS = [401, 403, 405];
 
@@ -141,16 +138,13 @@ export class Repository {
 
   /** The grant for the whole repository. */
   access(probe: Access['probe']): Access {
-    const { oci, config, waitingSinceMs } = this.context;
-    const waitedMs = Date.now() - (waitingSinceMs.get(this.url) ?? Date.now());
+    const { oci, config } = this.context;
     return {
       scope: this.location.scope,
       resource: this.url,
       credential: this.#reader.id,
       ttlMs: oci.grantTtl * (1 - TOKEN_SHARE_OF_GRANT),
       outageGraceMs: config.staleIfError,
-      // A pull is several requests in turn, and they must not each wait out a silent registry.
-      patienceMs: Math.max(MIN_PATIENCE_MS, OUTAGE_PATIENCE_MS - waitedMs),
       probe,
       provenBy: isRegistrySuccess,
     };
@@ -158,7 +152,7 @@ export class Repository {
 
   /** Asks the registry, and notes what its answer shows about access. */
   async read(read: Read): Promise<RegistryReply> {
-    const reply = await (read.method === 'HEAD' ? this.#timed(() => this.#asAnyone(read)) : this.#asAnyone(read));
+    const reply = await this.#asAnyone(read);
     const access = this.access(async () => reply);
     // A registry with no referrers API answers 404 there, in the middle of a pull.
     const refused = isRefusal(reply.status) && (isPull(read) || reply.status !== 404);
@@ -172,19 +166,6 @@ export class Repository {
     if (!credential) return undefined;
     const login = async () => ({ kind: 'basic', value: await credential.authorization('basic') }) as const;
     return { id: credential.id, headers: {}, login };
-  }
-
-  async #timed(ask: () => Promise<RegistryReply>): Promise<RegistryReply> {
-    const { waitingSinceMs } = this.context;
-    if (!waitingSinceMs.has(this.url)) waitingSinceMs.set(this.url, Date.now());
-    try {
-      const reply = await ask();
-      waitingSinceMs.delete(this.url);
-      return reply;
-    } catch (error) {
-      if (toCacheError(error).code !== 'origin-silent') waitingSinceMs.delete(this.url);
-      throw error;
-    }
   }
 
   /** The answer for nobody or for the reader, whichever is the better. */
