@@ -1,6 +1,7 @@
 /**
  * One body on its way in: one writer appends to a file, and any number of readers follow it, each at its own pace.
- * The writer's failure reaches readers as an error, apart from the end of the data.
+ * The writer's failure reaches readers as an error, apart from the end of the data. What is read back from the file is
+ * checked, or damage to it would be sealed into each tier's copy under a new checksum.
  *
  * When the disk has no more room, the spool overflows rather than fails: further chunks pass through memory one at a
  * time, and the writer waits for the readers that it has. Such a body takes no new readers and is never stored.
@@ -12,7 +13,7 @@ import { Notifier, withDeadline } from '../base/async.ts';
 import { CacheError } from '../base/errors.ts';
 import type { ByteRange } from '../base/http.ts';
 import type { Readable } from './contract.ts';
-import { BlockChecksums } from './disk/entry-file.ts';
+import { BlockChecksums, blocksAround, checksumMismatch } from './disk/entry-file.ts';
 import { FileReader, writeExactly } from './disk/file-reader.ts';
 import type { SpoolSpace } from './spool-space.ts';
 
@@ -35,6 +36,8 @@ export class Spool {
   #tip: Buffer | undefined;
   #sizeBytes = 0;
   #fileBytes = 0;
+  /** `checksums` runs ahead of the file while a write is under way. */
+  #filePartialSum = 0;
   #reservedBytes = 0;
   #overflowed = false;
   #ended = false;
@@ -149,6 +152,7 @@ export class Spool {
     try {
       await written;
       this.#fileBytes += chunk.length;
+      this.#filePartialSum = this.checksums.partialSum;
     } catch {
       this.#overflowed = true;
     }
@@ -173,7 +177,7 @@ export class Spool {
         const chunk =
           this.#tip && follower.position >= tipStart
             ? this.#tip.subarray(follower.position - tipStart, Math.min(end, this.#sizeBytes) - tipStart)
-            : await reader.next(follower.position, Math.min(end, this.#fileBytes));
+            : await this.#readFile(reader, { start: follower.position, end: Math.min(end, this.#sizeBytes) });
         follower.position += chunk.length;
         this.#consumed.notify();
         yield chunk;
@@ -181,6 +185,13 @@ export class Spool {
     } finally {
       reader.release();
     }
+  }
+
+  async #readFile(reader: FileReader, range: ByteRange): Promise<Buffer> {
+    const [{ start, end }, partialSum] = [blocksAround(range, this.#fileBytes), this.#filePartialSum];
+    const chunk = await reader.next(start, end);
+    if (!this.checksums.matches(chunk, start, partialSum)) throw checksumMismatch();
+    return chunk.subarray(range.start - start, range.end - start);
   }
 
   #disposeIfUnused(): void {

@@ -94,15 +94,18 @@ export const TRAFFIC = {
   /** One client has an object at a time. A change that failed may have been made or not, so it excuses either body. */
   async upload({ stack, idleObjects }, name, login, random) {
     if (name === 'private' && login !== 'alice') return false;
-    const object = idleObjects.shift() ?? { path: `/api/v1/object/${name}/${randomUUID()}`, allowed: [] };
+    const object = idleObjects.shift() ?? {
+      path: `/api/v1/object/${name}/${randomUUID()}`,
+      sent: new Set(),
+      allowed: [],
+    };
     const readAtEachHook = async () => {
       const answers = [];
       for (const _ of stack.replicas) answers.push(await succeeded(stack.request(object.path)));
       for (const { body, cacheStatus } of answers.filter(Boolean)) {
-        assert.ok(
-          object.allowed.some((allowed) => allowed.equals(body)),
-          `STALE: an upload (${cacheStatus})`,
-        );
+        const digest = digestOf(body);
+        assert.ok(object.sent.has(digest), `WRONG: ${object.path} (${cacheStatus})`);
+        assert.ok(object.allowed.includes(digest), `STALE: ${object.path} (${cacheStatus})`);
       }
       return answers.every(Boolean);
     };
@@ -112,8 +115,9 @@ export const TRAFFIC = {
       await readAtEachHook();
     }
     const body = randomBytes(random.pick([2000, 400_000]));
+    object.sent.add(digestOf(body));
     const stored = await succeeded(stack.request(object.path, { method: 'PUT', body }));
-    object.allowed = stored ? [body] : [...object.allowed, body];
+    object.allowed = [...(stored ? [] : object.allowed), digestOf(body)];
     const found = await readAtEachHook();
     idleObjects.push(object);
     return stored !== undefined && found;

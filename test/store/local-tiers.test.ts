@@ -14,6 +14,7 @@ import {
 import { join } from 'node:path';
 import { describe, it } from 'node:test';
 import { setImmediate as nextTurn } from 'node:timers/promises';
+import fc from 'fast-check';
 import { DiskTier } from '../../src/store/disk/disk.ts';
 import { LocalLedger } from '../../src/store/local-ledger.ts';
 import { MemoryTier } from '../../src/store/memory.ts';
@@ -157,6 +158,40 @@ describe('a spool', () => {
     await assert.rejects(reading, /cut/);
     reader.close();
     await spool.release();
+  });
+
+  it('gives any range of what it has so far, however that came', async () => {
+    const body = randomBytes(300_000);
+    const offsets = fc
+      .array(fc.nat(body.length), { minLength: 2, maxLength: 6 })
+      .map((all) => all.sort((a, b) => a - b));
+    const space = await spools();
+    const property = fc.asyncProperty(offsets, offsets, async (cuts, [start, end]) => {
+      const spool = await Spool.create(space);
+      const reader = spool.follow();
+      for (const [index, cut] of cuts.entries()) await spool.append(body.subarray(cuts[index - 1] ?? 0, cut));
+      const reading = drain(reader.read({ start, end }));
+      await spool.append(body.subarray(cuts.at(-1)));
+      assert.ok(body.subarray(start, end).equals(Buffer.concat(await reading)));
+      reader.close();
+      await spool.release();
+    });
+    await fc.assert(property, { seed: 1, numRuns: 50 });
+  });
+
+  it('whose file is damaged gives no wrong byte, and becomes no entry', async () => {
+    for (const position of [5, 199_999]) {
+      const [tier, spool, body] = [await disk(), await Spool.create(await spools()), randomBytes(200_001)];
+      await spool.append(body.subarray(0, -1));
+      flipByte(spool.path, position);
+      await spool.append(body.subarray(-1));
+      spool.end();
+      const reader = spool.follow();
+      await assert.rejects(drain(reader.read()), { code: 'damaged-entry' });
+      await assert.rejects(tier.adopt(keyOf(), recordOf(body), spool), { code: 'damaged-entry' });
+      reader.close();
+      await spool.release();
+    }
   });
 
   it('waits for a reader that pauses once it has overflowed', async (t) => {

@@ -101,6 +101,8 @@ export class DiskTier implements Tier {
     await writeExactly(spool.file, [spool.checksums.table()], record.sizeBytes);
     const fileBytes = await writeRecord(spool.file, { key, record });
     const mtimeMs = await stamp(spool.file);
+    // The stamp vouches for the file from now on, and says nothing of what happened to it as a spool.
+    for await (const _ of readChecked(spool.file, record.sizeBytes, { start: 0, end: record.sizeBytes }));
     const path = pathOf(key);
     const target = join(this.#root, path);
     await this.#locks.run(path, async () => {

@@ -30,6 +30,15 @@ function checksumsEnd(sizeBytes: number): number {
   return sizeBytes + 4 * Math.ceil(sizeBytes / BLOCK_BYTES);
 }
 
+/** The whole blocks that cover a range of a body of `sizeBytes`, since only those can be checked. */
+export function blocksAround({ start, end }: ByteRange, sizeBytes: number): ByteRange {
+  return { start: start - (start % BLOCK_BYTES), end: Math.min(sizeBytes, Math.ceil(end / BLOCK_BYTES) * BLOCK_BYTES) };
+}
+
+export function checksumMismatch(): CacheError {
+  return new CacheError('damaged-entry', 'a stored file does not match its checksum');
+}
+
 export class BlockChecksums {
   readonly #finished: number[] = [];
   #running = 0;
@@ -46,6 +55,21 @@ export class BlockChecksums {
         this.#running = this.#runningBytes = 0;
       }
     }
+  }
+
+  /** Of the block that is not yet whole. */
+  get partialSum(): number {
+    return this.#running;
+  }
+
+  /** `chunk` starts a block. If it ends inside one, `partialSum` is what that was when the body ended there. */
+  matches(chunk: Buffer, position: number, partialSum: number): boolean {
+    for (let offset = 0; offset < chunk.length; offset += BLOCK_BYTES) {
+      const block = chunk.subarray(offset, offset + BLOCK_BYTES);
+      const expected = block.length < BLOCK_BYTES ? partialSum : this.#finished[(position + offset) / BLOCK_BYTES];
+      if (crc32(block) !== expected) return false;
+    }
+    return true;
   }
 
   table(): Buffer {
@@ -101,9 +125,9 @@ export async function* readUnchecked(file: FileHandle, { start, end }: ByteRange
 
 /** Yields no byte before the checksum of its block has matched. */
 export async function* readChecked(file: FileHandle, sizeBytes: number, range: ByteRange): AsyncGenerator<Buffer> {
-  let position = range.start - (range.start % BLOCK_BYTES);
-  const end = Math.min(sizeBytes, Math.ceil(range.end / BLOCK_BYTES) * BLOCK_BYTES);
-  for await (const chunk of readUnchecked(file, { start: position, end })) {
+  const blocks = blocksAround(range, sizeBytes);
+  let position = blocks.start;
+  for await (const chunk of readUnchecked(file, blocks)) {
     const actual = new BlockChecksums();
     actual.update(chunk);
     const table = actual.table();
@@ -112,7 +136,7 @@ export async function* readChecked(file: FileHandle, sizeBytes: number, range: B
       Buffer.allocUnsafe(table.length),
       sizeBytes + (4 * position) / BLOCK_BYTES,
     );
-    if (!table.equals(expected)) throw new CacheError('damaged-entry', 'a stored file does not match its checksum');
+    if (!table.equals(expected)) throw checksumMismatch();
     yield chunk.subarray(Math.max(0, range.start - position), range.end - position);
     position += chunk.length;
   }

@@ -147,8 +147,8 @@ export class Facts {
     return !this.#owed.has(name);
   }
 
-  /** Waits until no replica trusts anything but `value`. */
-  confirm(name: string, value?: string): Promise<void> {
+  /** Waits until no replica trusts anything but `value`. False if they could not be asked. */
+  confirm(name: string, value?: string): Promise<boolean> {
     return this.#fleet.tell(`${this.#kind}-confirm`, { name, value });
   }
 

@@ -16,7 +16,7 @@ import { Subscription } from './subscription.ts';
 const HEARTBEAT_MS = SECOND_MS;
 const MAX_UNHEARD_BEATS = 6;
 /** From when the heartbeat was sent. */
-const LEASE_MS = 3 * SECOND_MS;
+export const LEASE_MS: number = 3 * SECOND_MS;
 /** A replica whose heartbeat is older than this is not waited for. */
 const ALIVE_MS = 10 * SECOND_MS;
 /** A replica that went without a word is reported as silent for this long. */
@@ -124,13 +124,14 @@ export class RedisFleet implements Fleet {
     return encode({ kind: 'ask', from: this.replica, topic, question });
   }
 
-  ask<Question, Answer>(topic: string, question: Question, timeoutMs: number): Promise<FleetAnswers<Answer>> {
-    return this.#ask(topic, question, timeoutMs, ALIVE_MS);
+  async ask<Question, Answer>(topic: string, question: Question, timeoutMs: number): Promise<FleetAnswers<Answer>> {
+    const { answers, silent } = await this.#ask<Answer>(topic, question, timeoutMs, ALIVE_MS);
+    return { answers, silent };
   }
 
-  /** Returns once each replica has run its handler or has lost its lease. */
-  async tell(topic: string, news: unknown): Promise<void> {
-    await this.#ask(topic, news, LEASE_MS, LEASE_MS);
+  /** Returns once each replica has run its handler or has lost its lease, or with false if Redis did not take the news. */
+  async tell(topic: string, news: unknown): Promise<boolean> {
+    return (await this.#ask(topic, news, LEASE_MS, LEASE_MS)).sent;
   }
 
   async #ask<Answer>(
@@ -138,8 +139,9 @@ export class RedisFleet implements Fleet {
     question: unknown,
     timeoutMs: number,
     aliveMs: number,
-  ): Promise<FleetAnswers<Answer>> {
+  ): Promise<FleetAnswers<Answer> & { readonly sent: boolean }> {
     const id = randomUUID();
+    let sent = false;
     const outcomes = new Map<string, Outcome>();
     const heard = new Notifier();
     const hear = (replica: string, outcome: Outcome): void => {
@@ -150,6 +152,7 @@ export class RedisFleet implements Fleet {
       const awaited = [this.replica];
       try {
         await this.#call(ASK, this.channel, encode({ kind: 'ask', from: this.replica, topic, question, id }));
+        sent = true;
         awaited.push(...this.#roll.filter(([, ageMs]) => ageMs < aliveMs).map(([replica]) => replica));
       } catch (error) {
         this.#onFault(error);
@@ -169,7 +172,7 @@ export class RedisFleet implements Fleet {
       if (!outcome || 'failed' in outcome) silent.push(replica);
       else answers.push({ replica, answer: outcome.answer as Answer });
     }
-    return { answers, silent };
+    return { answers, silent, sent };
   }
 
   async close(): Promise<void> {

@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import { CacheError } from '../../base/errors.ts';
 import { sha256Hex } from '../../base/hash.ts';
 import type { Versions } from '../common/contract.ts';
@@ -5,7 +6,7 @@ import { entryName, scopeHash } from '../common/sealed.ts';
 import type { EntryKey, EntryRecord, Ledger } from '../contract.ts';
 import { newEpoch } from '../local-ledger.ts';
 import { Facts, TRUSTED_MS } from './facts.ts';
-import type { RedisFleet } from './fleet.ts';
+import { LEASE_MS, type RedisFleet } from './fleet.ts';
 import type { RedisLink } from './link.ts';
 import type { RetiredValues } from './retired.ts';
 import { LONGEST_KEEP_MS } from './tier.ts';
@@ -155,20 +156,25 @@ export class RedisLedger implements Ledger, Versions {
       this.#versions.forget(name);
       throw fleetUnreachable();
     }
-    await this.#versions.confirm(name, record.bodyId);
+    await this.#confirmVersion(name, record.bodyId);
   }
 
   async withdraw(key: EntryKey): Promise<void> {
     if (!(await this.#versions.delete(entryName(key))) && !this.#fleet.alone) throw fleetUnreachable();
-    await this.#versions.confirm(entryName(key));
+    await this.#confirmVersion(entryName(key));
   }
 
-  dropCopies(key: EntryKey): Promise<void> {
-    return this.#fleet.tell(ENTRY_DELETED, key);
+  async dropCopies(key: EntryKey): Promise<void> {
+    await this.#fleet.tell(ENTRY_DELETED, key);
   }
 
   /** The link belongs to whoever opened it. */
   async close(): Promise<void> {}
+
+  /** If Redis fails between the change and the question, nobody confirms, and only the leases' end makes sure. */
+  async #confirmVersion(name: string, bodyId?: string): Promise<void> {
+    if (!(await this.#versions.confirm(name, bodyId)) && !this.#fleet.alone) await sleep(LEASE_MS);
+  }
 }
 
 function fleetUnreachable(): CacheError {
