@@ -27,7 +27,10 @@ function existingObjects({ certFile, keyFile }) {
         parentRefs: [{ name: 'gateway', namespace: 'cachew' }],
         hostnames: [host],
         rules: [
-          { matches: [{ path: { type: 'PathPrefix', value: '/acme' } }], backendRefs: [{ name: 'git', port: 80 }] },
+          {
+            matches: ['/acme', '/cachew-doctor'].map((value) => ({ path: { type: 'PathPrefix', value } })),
+            backendRefs: [{ name: 'git', port: 80 }],
+          },
         ],
       },
     });

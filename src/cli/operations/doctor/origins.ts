@@ -66,7 +66,10 @@ export async function checkOrigin(deployment: Deployment, { host, prefixes }: Kn
     else working.push(place);
     if (seen?.errorCode === 'TIMEOUT') break;
   }
-  if (findings.size + working.length === 0) return [skip(check, 'it is served only in place, and not at this address')];
+  if (findings.size + working.length === 0)
+    return [
+      skip(check, 'it is served only in place, and no route at this address takes /cachew-doctor/ to the filter'),
+    ];
   return findings.size > 0
     ? [...findings.values()]
     : [ok(check, `it answers through the cache: ${working.join(', ')}`)];
