@@ -87,7 +87,7 @@ it("another site cannot purge with a logged-in operator's browser", async () => 
       <input name='${body.slice(0, -1)},"pad":"' value='"}'><button>Go</button></form>`;
   }, `${stack.url}/admin/purge`);
   await page.getByRole('button').click();
-  await page.getByText('a web page may not make admin calls').waitFor();
+  await page.getByText('a web page may not make this call').waitFor();
   site.close();
   assert.equal((await status()).mirrors.length, 1);
   assert.equal((await origin.count(() => clone(`${stack.url}/test/acme/app.git`))).packs, 0);
