@@ -130,7 +130,7 @@ spec:
             retry_policy:
               retry_on: connect-failure,reset-before-request
               num_retries: 2
-              host_selection_retry_max_attempts: 5
+              host_selection_retry_max_attempts: 30
               retry_host_predicate:
                 - name: envoy.retry_host_predicates.previous_hosts
                   typed_config:

@@ -1,5 +1,6 @@
 import { withDeadline } from '../base/async.ts';
 import { isOutage, type Reply } from '../base/http.ts';
+import { SECOND_MS } from '../base/units.ts';
 import { demandOf, isWanted } from '../origin/demand.ts';
 import { discardAnswer, Fill, type FillAnswer } from './fill.ts';
 import { isRefusal, isTimeout } from './grants.ts';
@@ -13,6 +14,8 @@ export type ReadResult = { readonly kind: 'held'; readonly held: Held; readonly 
 
 /** After waiting on this many fills that gave it nothing, a caller asks for itself. */
 const MAX_JOINS = 3;
+/** A request that has run this long holds up the next batch no longer. */
+const MAX_BATCH_WAIT_MS = 2 * SECOND_MS;
 
 /** One caller's way through a `CachePlan`: what is held, whether they may have it, and which fill to lead or join. */
 export class CachedRead {
@@ -20,6 +23,7 @@ export class CachedRead {
   readonly #plan: CachePlan;
   readonly #key: ResolvedKey;
   readonly #signal: AbortSignal;
+  readonly #arrival: number;
   /** `unproven` callers see nothing that is held and join nothing, so only the origin can answer them. */
   #access: 'unchecked' | 'granted' | 'outage' | 'unproven';
   #joinsLeft = MAX_JOINS;
@@ -35,13 +39,15 @@ export class CachedRead {
     this.#parts = parts;
     this.#plan = plan;
     this.#key = key;
+    this.#arrival = parts.fills.tick();
     this.#access = plan.access ? 'unchecked' : 'granted';
   }
 
   /** `wholeBody` says that the caller will be sent all of the body, and not its head or a range. */
   async run(wholeBody: boolean): Promise<ReadResult> {
     for (;;) {
-      const held = this.#access === 'unproven' ? undefined : await findHeld(this.#parts, this.#key, this.#wanted);
+      const unseen = this.#access === 'unproven' || this.#plan.address.lifetime === 'transient';
+      const held = unseen ? undefined : await findHeld(this.#parts, this.#key, this.#wanted);
       let result: ReadResult | undefined;
       try {
         result = await this.#attempt(held && this.#lost.has(held.bodyId) ? undefined : held);
@@ -68,15 +74,14 @@ export class CachedRead {
     const stale = verdict === 'stale' ? held : undefined;
     const fallback = stale && (await this.#mayServeStale(stale)) ? stale : undefined;
     const asking = this.#joinableFill();
-    if (this.#access === 'unchecked' && (asking || (source.kind === 'source' && !source.checksAccess))) {
-      return this.#checkAccess();
-    }
+    const needsGrant = asking ? !this.#asksForThisCaller(asking) : source.kind === 'source' && !source.checksAccess;
+    if (this.#access === 'unchecked' && needsGrant) return this.#checkAccess();
     if (asking) {
       this.#joinsLeft--;
-      return this.#await(asking.join(this.#wanted), stale, fallback, false);
+      return this.#await(asking.join(this.#wanted, this.#asksForThisCaller(asking)), stale, fallback, false);
     }
     if (source.kind !== 'source') return source;
-    const older = held ? undefined : this.#olderFill();
+    const older = this.#olderFill(held);
     if (older) return older;
     // The look-up above yielded, and a fill may have begun to stream since.
     const streaming = this.#parts.fills.streaming.get(this.#key.id);
@@ -100,7 +105,10 @@ export class CachedRead {
   }
 
   #judge(held: Held): 'fresh' | 'stale' | 'mismatch' {
-    return this.#plan.freshness?.judge(held.head, Date.now(), held.growing) ?? 'fresh';
+    const { freshness } = this.#plan;
+    const verdict = freshness?.judge(held.head, Date.now(), held.growing) ?? 'fresh';
+    const inBatch = freshness?.batched && this.#parts.fills.confirmedSince(this.#key.id, held.bodyId, this.#arrival);
+    return verdict === 'stale' && inBatch ? 'fresh' : verdict;
   }
 
   #hit(held: Held): ReadResult {
@@ -117,13 +125,26 @@ export class CachedRead {
     const fill = this.#parts.fills.asking.get(this.#key.id);
     const windowMs = this.#plan.freshness?.joinWindowMs ?? Number.POSITIVE_INFINITY;
     const mayJoin = this.#joinsLeft > 0 && this.#access !== 'unproven';
-    return fill && mayJoin && Date.now() - fill.startedAtMs <= windowMs ? fill : undefined;
+    return fill && mayJoin && (this.#inBatchOf(fill) || Date.now() - fill.startedAtMs <= windowMs) ? fill : undefined;
+  }
+
+  #inBatchOf(fill: Fill): boolean {
+    return this.#plan.freshness?.batched === true && fill.askedAt > this.#arrival;
+  }
+
+  /** The fill is the very request that this caller would make, so its answer is the check. */
+  #asksForThisCaller(fill: Fill): boolean {
+    const { address, access, source } = this.#plan;
+    const sameLogin = address.privateTo === access?.credential && source.kind === 'source' && source.checksAccess;
+    return sameLogin && this.#inBatchOf(fill);
   }
 
   /** Settles when a fill that could not be joined has its answer, which may be fresh or cost only a revalidation. */
-  #olderFill(): Promise<undefined> | undefined {
+  #olderFill(held: Held | undefined): Promise<undefined> | undefined {
     const fill = this.#parts.fills.asking.get(this.#key.id);
-    const leftMs = (fill?.startedAtMs ?? 0) + (this.#plan.freshness?.awaitWindowMs ?? 0) - Date.now();
+    const { batched, awaitWindowMs = 0 } = this.#plan.freshness ?? {};
+    const windowMs = Math.max(held ? 0 : awaitWindowMs, batched ? MAX_BATCH_WAIT_MS : 0);
+    const leftMs = (fill?.startedAtMs ?? 0) + windowMs - Date.now();
     if (!fill || leftMs <= 0 || this.#awaitedOlder || this.#joinsLeft === 0) return undefined;
     this.#awaitedOlder = true;
     const answered = fill.join(this.#wanted).then((answer) => void discardAnswer(answer));
@@ -138,7 +159,9 @@ export class CachedRead {
     this.#access = check.kind;
     if (check.kind !== 'unproven') return undefined;
     const asksAsCaller = source.kind === 'pass' || (source.kind === 'source' && source.checksAccess);
-    return asksAsCaller && !isOutage(check.reply.status) ? undefined : relay(check.reply, 'pass', 'no-grant');
+    const refusal = relay(check.reply, 'pass', 'no-grant');
+    if (isOutage(check.reply.status)) return refusal;
+    return asksAsCaller ? undefined : (this.#plan.unproven ?? refusal);
   }
 
   async #await(
@@ -191,6 +214,7 @@ export class CachedRead {
     if (answer.kind === 'shared' && this.#judge(answer.held) !== 'mismatch') {
       return { kind: 'held', held: answer.held, outcome: { result: 'collapsed', reason: 'joined' } };
     }
+    if (answer.kind === 'declined' && answer.reply) return relay(answer.reply, 'miss', answer.reason);
     // Any other failure was quick, and may have been that one connection's.
     if (answer.kind === 'failed' && isTimeout(answer.error)) throw answer.error;
     discardAnswer(answer);

@@ -1,5 +1,13 @@
 import { CacheError } from '../base/errors.ts';
-import { type Body, chunksOf, closeBody, collectBody, contentLength, type Reply } from '../base/http.ts';
+import {
+  type Body,
+  type ByteRange,
+  chunksOf,
+  closeBody,
+  collectBody,
+  contentLength,
+  type Reply,
+} from '../base/http.ts';
 import { formatBytes } from '../base/units.ts';
 import { attachDemand } from '../origin/demand.ts';
 import type { Storage } from '../store/open.ts';
@@ -17,6 +25,7 @@ import { Observer, type Tap, tapReply } from './observation.ts';
 import type { EngineParts } from './parts.ts';
 import type {
   Access,
+  AccessCheck,
   Admission,
   Answer,
   Cache,
@@ -54,8 +63,10 @@ export type QuickLook =
 export class Engine implements Cache {
   readonly observer: Observer;
   readonly #parts: EngineParts;
+  readonly #storage: Storage;
 
   constructor({ storage, secret, events, log }: EngineOptions) {
+    this.#storage = storage;
     const keys = new Keys(storage.ledger, secret);
     const fills = new Fills();
     const silences = new Silences();
@@ -129,12 +140,24 @@ export class Engine implements Cache {
     }
   }
 
-  load(plan: Plan, call: Call): Promise<Answer> {
-    return this.run(plan, call);
+  load(plan: Plan, call: Call, range?: ByteRange): Promise<Answer> {
+    return this.run(
+      plan,
+      call,
+      range && { method: 'GET', headers: { range: `bytes=${range.start}-${range.end - 1}` } },
+    );
+  }
+
+  holdsGrant(access: Access): Promise<boolean> {
+    return this.#parts.grants.holds(access);
+  }
+
+  checkAccess(access: Access): Promise<AccessCheck> {
+    return this.#parts.grants.check(access, { protocol: 'access', repository: access.scope });
   }
 
   async refusalOf(access: Access): Promise<Reply | undefined> {
-    const check = await this.#parts.grants.check(access, { protocol: 'access', repository: access.scope });
+    const check = await this.checkAccess(access);
     return check.kind === 'unproven' ? check.reply : undefined;
   }
 
@@ -195,6 +218,14 @@ export class Engine implements Cache {
 
   endFreshness(scope: string): Promise<void> {
     return this.#parts.keys.endFreshness(scope);
+  }
+
+  invalidate(scope: string): Promise<void> {
+    return this.#storage.ledger.rotateEpoch(scope);
+  }
+
+  onPurge(listener: (scope: string) => Promise<void>): void {
+    this.#storage.onPurge(listener);
   }
 
   fillsInProgress(): FillProgress[] {

@@ -6,7 +6,7 @@
  * The fill runs to its end whoever leaves, unless nobody is left and another fill needs its place at the origin.
  */
 import { CacheError, toCacheError } from '../base/errors.ts';
-import { bodyStream, chunksOf, closeBody, type Reply } from '../base/http.ts';
+import { bodyStream, chunksOf, closeBody, filterHeaders, type Reply } from '../base/http.ts';
 import { attachDemand } from '../origin/demand.ts';
 import type { ActiveFill } from './fills.ts';
 import { type Held, heldInFill } from './held.ts';
@@ -19,7 +19,7 @@ export type FillAnswer =
   | { readonly kind: 'shared'; readonly held: Held }
   /** The origin confirmed the body that the leader held. */
   | { readonly kind: 'renewed'; readonly head: EntryHead; readonly bodyId: string }
-  /** Only the leader gets `reply`. */
+  /** Only the leader gets `reply`, and those for whom it is their own answer too. */
   | { readonly kind: 'declined'; readonly reason: string; readonly status: number; readonly reply?: Reply }
   | { readonly kind: 'failed'; readonly error: CacheError };
 
@@ -41,12 +41,16 @@ export interface FillOrder {
 
 interface Waiter {
   readonly wanted: () => boolean;
+  /** This caller would have sent the very same request, no sooner. */
+  readonly sameRequest: boolean;
   readonly resolve: (answer: FillAnswer) => void;
 }
 
 export class Fill implements ActiveFill {
   readonly plan: CachePlan;
   readonly startedAtMs: number = Date.now();
+  /** The tick at which the request was sent. */
+  readonly askedAt: number;
   readonly leaderAnswer: Promise<FillAnswer>;
   readonly done: Promise<void>;
   intake: Intake | undefined;
@@ -62,6 +66,7 @@ export class Fill implements ActiveFill {
     this.#parts = parts;
     this.#order = order;
     this.plan = order.plan;
+    this.askedAt = parts.fills.tick();
     this.leaderAnswer = this.join(order.wanted);
     attachDemand(this.#aborter.signal, {
       client: order.client,
@@ -73,13 +78,17 @@ export class Fill implements ActiveFill {
   }
 
   /** Only while the fill is in `Fills.asking`. */
-  join(wanted: () => boolean): Promise<FillAnswer> {
-    return new Promise((resolve) => this.#waiters.push({ wanted, resolve }));
+  join(wanted: () => boolean, sameRequest = false): Promise<FillAnswer> {
+    return new Promise((resolve) => this.#waiters.push({ wanted, sameRequest, resolve }));
   }
 
   abort(reason: CacheError): void {
     this.#aborter.abort(reason);
     this.intake?.spool.fail(reason);
+  }
+
+  get #transient(): boolean {
+    return this.plan.address.lifetime === 'transient';
   }
 
   #hasReader(): boolean {
@@ -112,7 +121,7 @@ export class Fill implements ActiveFill {
     }
     if (this.intake) {
       fills.stopStreaming(this.#order.key.id, this.intake);
-      events.emit('fillEnded', { protocol, ending });
+      if (!this.#transient) events.emit('fillEnded', { protocol, ending });
       await this.intake.spool.release();
     }
   }
@@ -129,6 +138,7 @@ export class Fill implements ActiveFill {
         const { headers, notes } = revalidation.renew(stale.head, reply);
         const head = { status: stale.head.status, headers, notes, checkedAtMs: this.startedAtMs };
         await Promise.all([this.#grantLeader(), stale.renew(head)]);
+        this.#parts.fills.noteConfirmed(key.id, stale.bodyId, this.askedAt);
         this.#answer(() => ({ kind: 'renewed', head, bodyId: stale.bodyId }));
         return false;
       }
@@ -178,8 +188,10 @@ export class Fill implements ActiveFill {
     if (intake.head.status < 300) await this.#grantLeader();
     this.#aborter.signal.throwIfAborted();
     const rival = fills.streaming.get(key.id);
-    if (!rival || rival.head.checkedAtMs <= this.startedAtMs) fills.streaming.set(key.id, intake);
-    this.#answer((_leader, wanted) => ({ kind: 'shared', held: heldInFill(this.#parts, key, intake, wanted) }));
+    const newest = !rival || rival.head.checkedAtMs <= this.startedAtMs;
+    if (newest && !this.#transient) fills.streaming.set(key.id, intake);
+    if (this.plan.freshness?.batched) fills.noteConfirmed(key.id, intake.bodyId, this.askedAt);
+    this.#answer(({ wanted }) => ({ kind: 'shared', held: heldInFill(this.#parts, key, intake, wanted) }));
   }
 
   async #grantLeader(): Promise<void> {
@@ -188,14 +200,19 @@ export class Fill implements ActiveFill {
   }
 
   #decline(reason: string, reply: Reply): void {
-    this.#answer((leader) => ({ kind: 'declined', reason, status: reply.status, ...(leader && { reply }) }));
+    const { status, body } = reply;
+    const copy = { status, headers: filterHeaders(reply.headers, (name) => name !== 'set-cookie'), body };
+    this.#answer(({ sameRequest }, leader) => {
+      // A redirect may have been rewritten for the address by which the leader came.
+      const theirs = leader ? reply : sameRequest && status >= 400 && Buffer.isBuffer(body) && copy;
+      return { kind: 'declined', reason, status, ...(theirs && { reply: theirs }) };
+    });
   }
 
-  #answer(answerFor: (leader: boolean, wanted: () => boolean) => FillAnswer): void {
+  #answer(answerFor: (waiter: Waiter, leader: boolean) => FillAnswer): void {
     const { asking } = this.#parts.fills;
     if (asking.get(this.#order.key.id) === this) asking.delete(this.#order.key.id);
-    for (const [index, { resolve, wanted }] of this.#waiters.splice(0).entries())
-      resolve(answerFor(index === 0, wanted));
+    for (const [index, waiter] of this.#waiters.splice(0).entries()) waiter.resolve(answerFor(waiter, index === 0));
   }
 }
 

@@ -34,7 +34,9 @@ export class Fills {
   readonly recording = new Map<string, ActiveFill>();
   readonly #active = new Set<ActiveFill>();
   readonly #endedAt = new LRUCache<string, number>({ max: MAX_REMEMBERED_ENDINGS });
+  readonly #confirmed = new LRUCache<string, { bodyId: string; askedAt: number }>({ max: MAX_REMEMBERED_ENDINGS });
   #endings = 0;
+  #ticks = 0;
 
   track(id: string, fill: ActiveFill): void {
     this.#active.add(fill);
@@ -49,6 +51,21 @@ export class Fills {
     if (this.streaming.get(id) !== intake) return;
     this.streaming.delete(id);
     this.#endedAt.set(id, ++this.#endings);
+  }
+
+  /** Orders arrivals and requests, which the clock is too coarse to do, and which another replica's cannot. */
+  tick(): number {
+    return ++this.#ticks;
+  }
+
+  /** The origin gave or confirmed this body, in answer to a request that was sent at the tick `askedAt`. */
+  noteConfirmed(id: string, bodyId: string, askedAt: number): void {
+    if (askedAt > (this.#confirmed.get(id)?.askedAt ?? 0)) this.#confirmed.set(id, { bodyId, askedAt });
+  }
+
+  confirmedSince(id: string, bodyId: string, tick: number): boolean {
+    const confirmed = this.#confirmed.peek(id);
+    return confirmed?.bodyId === bodyId && confirmed.askedAt > tick;
   }
 
   /** A moment to pass to `endedSince`. */

@@ -4,14 +4,8 @@ import { closeBody, filterHeaders, isOutage, NO_BYTES, peekBody, type Reply } fr
 import { KIB, SECOND_MS } from '../base/units.ts';
 import type { Ledger } from '../store/contract.ts';
 import type { Keys } from './keys.ts';
-import type { Access, CachePlan } from './plan.ts';
+import type { Access, AccessCheck, CachePlan } from './plan.ts';
 import type { Silences } from './silence.ts';
-
-export type AccessCheck =
-  /** `outage`: the origin is out, and an old grant stands in. */
-  | { readonly kind: 'granted' | 'outage' }
-  /** The probe's answer, whole, which made no grant. */
-  | { readonly kind: 'unproven'; readonly reply: Reply };
 
 /** How long a caller who could be served without the origin waits for it. */
 export const OUTAGE_PATIENCE_MS = 10 * SECOND_MS;
@@ -40,6 +34,7 @@ export class Grants {
   }
 
   async holds(access: Access, graceMs = 0): Promise<boolean> {
+    if (access.claim && !access.claim.holds(graceMs)) return false;
     const grantedAtMs = await this.#ledger.grantedAtMs(await this.#keys.ofGrant(access));
     return grantedAtMs !== undefined && Date.now() - grantedAtMs < access.ttlMs + graceMs;
   }
@@ -52,7 +47,8 @@ export class Grants {
   async check(access: Access, subject: CachePlan['subject']): Promise<AccessCheck> {
     if (await this.holds(access)) return { kind: 'granted' };
     const mayStandIn = await this.holdsInOutage(access);
-    const probed = this.#probes.run(await this.#keys.ofGrant(access), () => this.#probe(access, subject));
+    const key = [await this.#keys.ofGrant(access), access.claim?.id, access.probeKey].join('\n');
+    const probed = this.#probes.run(key, () => this.#probe(access, subject));
     if (!mayStandIn) return probed;
     const result = await this.#silences.wait(subject, probed.catch(toCacheError), isTimeout, access.patienceMs);
     if (!result) return { kind: 'outage' };
@@ -91,6 +87,7 @@ export class Grants {
     this.#silences.noteAnswer(subject);
     const { reply, proven } = await this.#examine(access, answer, askedAtMs);
     closeBody(reply.body);
+    if (proven) access.claim?.prove(askedAtMs);
     if (proven) return { kind: 'granted' };
     const whole = Buffer.isBuffer(reply.body);
     const headers = filterHeaders(

@@ -1,5 +1,5 @@
 /** What a protocol makes of a request. Making a plan does no I/O; the engine runs it, for either listener. */
-import type { Body, HeaderMap, Reply, ReplyHead } from '../base/http.ts';
+import type { Body, ByteRange, HeaderMap, Reply, ReplyHead } from '../base/http.ts';
 import type { EntryHead, EntryKey } from '../store/contract.ts';
 import type { Result } from '../telemetry/events.ts';
 import type { RequestBody } from './request.ts';
@@ -72,9 +72,10 @@ export interface EntryAddress {
   readonly key: readonly string[];
   /**
    * A `fixed` entry is good until a purge or `max-ttl`. A `mutable` one also ends with `Cache.endFreshness`.
-   * One named by its `digest` has no epoch and no `max-ttl`.
+   * One named by its `digest` has no epoch and no `max-ttl`. A `transient` one goes to the callers of its fill, and is
+   * never stored.
    */
-  readonly lifetime: 'fixed' | 'mutable' | 'digest';
+  readonly lifetime: 'fixed' | 'mutable' | 'digest' | 'transient';
   /** A secret that is part of the key, such as the one credential that the entry is for. */
   readonly privateTo?: string | undefined;
 }
@@ -91,6 +92,8 @@ export interface CachePlan {
   readonly freshness?: Freshness | undefined;
   /** With a plan here, nothing is filled: that plan runs when nothing fresh is held or on its way. */
   readonly source: Source | Plan;
+  /** Runs instead for a caller whom the probe did not admit, where `source` does not ask the origin as the caller. */
+  readonly unproven?: Plan | undefined;
   /** Runs instead when what is held is a `mismatch`, so that one variant does not replace another. */
   readonly variant?: ((held: EntryHead) => Plan) | undefined;
   /** The address came from a look-up that was served stale in an outage, so a hit is labelled stale too. */
@@ -142,6 +145,11 @@ export interface Verifier {
 export interface Freshness {
   /** How long after a fill began a caller may still wait for its answer. Negative: each caller asks the origin. */
   readonly joinWindowMs: number;
+  /**
+   * Callers also share an answer that was asked for after they arrived, which is never stale. Those who come while one
+   * request runs wait for it to be answered, and then all share the next.
+   */
+  readonly batched?: boolean;
   /** Until a fill is this old, a caller who holds nothing and may not join it waits, and then judges what it brought. */
   readonly awaitWindowMs?: number;
   /** A `mismatch` is no answer to this request at all, as when `Vary` differs. A `growing` body is still coming. */
@@ -171,11 +179,29 @@ export interface Access {
   readonly wasPublic?: (() => Promise<boolean>) | undefined;
   /** How long a caller who could be served without the probe waits for it, if longer than `OUTAGE_PATIENCE_MS`. */
   readonly patienceMs?: number | undefined;
+  /** A part of the resource that the origin must have allowed too. The probe then asks for that part. */
+  readonly claim?: Claim | undefined;
+  /** Whatever else the probe's answer depends on. Callers share a probe only if they agree on it. */
+  readonly probeKey?: string | undefined;
   /** A cheap request as the caller. */
   readonly probe: (signal: AbortSignal) => Promise<Reply>;
   /** Whether an answer is a real success. `start` is the first kilobytes of its body. */
   readonly provenBy: (reply: ReplyHead, start: Buffer) => boolean;
 }
+
+/** Its protocol keeps the proofs, since it alone knows what else shows or ends one. */
+export interface Claim {
+  readonly id: string;
+  /** `graceMs` is above 0 only in an outage. */
+  holds(graceMs: number): boolean;
+  prove(askedAtMs: number): void;
+}
+
+export type AccessCheck =
+  /** `outage`: the origin is out, and an old grant stands in. */
+  | { readonly kind: 'granted' | 'outage' }
+  /** The probe's answer, whole, which made no grant. */
+  | { readonly kind: 'unproven'; readonly reply: Reply };
 
 export interface EntrySummary {
   readonly head: EntryHead;
@@ -187,9 +213,13 @@ export interface EntrySummary {
 export interface Cache {
   /** The longest that an entry is kept, and the largest. */
   readonly limits: { readonly maxTtlMs: number; readonly maxObjectBytes: number };
-  /** Runs a plan for the protocol's own use: the whole body, with no range or condition. Close the answer's body. */
-  load(plan: Plan, call: Call): Promise<Answer>;
-  /** Makes sure of a grant, by a probe if need be. Gives the origin's answer if it made none. */
+  /** Runs a plan for the protocol's own use: the whole body, unless a `range` is given. Close the answer's body. */
+  load(plan: Plan, call: Call, range?: ByteRange): Promise<Answer>;
+  /** Asks no origin. */
+  holdsGrant(access: Access): Promise<boolean>;
+  /** Makes sure of a grant, by a probe if need be. */
+  checkAccess(access: Access): Promise<AccessCheck>;
+  /** Like `checkAccess`. Gives the origin's answer if it made no grant. */
   refusalOf(access: Access): Promise<Reply | undefined>;
   /** Makes a grant, after a real success that the origin gave this credential outside a probe or a fill. */
   grant(access: Access, askedAtMs: number): Promise<void>;
@@ -204,6 +234,10 @@ export interface Cache {
   keyOf(address: EntryAddress): Promise<EntryKey>;
   /** Ends every `mutable` entry of a scope, on every replica. */
   endFreshness(scope: string): Promise<void>;
+  /** Puts every entry and grant of a scope out of reach, on every replica, and erases nothing. */
+  invalidate(scope: string): Promise<void>;
+  /** The listener runs on every replica, once the scope's entries are out of reach. */
+  onPurge(listener: (scope: string) => Promise<void>): void;
 }
 
 export function replyPlan(reason: string, reply: Reply): ReplyPlan {

@@ -18,6 +18,8 @@ export interface CacheRequest {
   readonly baseUrl: string;
   /** The origin whose own host was addressed. Every path then belongs to it. */
   readonly inPlace: ListedOrigin | undefined;
+  /** The policy answers for this caller while the origin cannot. */
+  readonly allowedInOutage?: boolean | undefined;
 }
 
 /** A request's whole body, which can be read more than once. A large one is in a file. */

@@ -25,10 +25,16 @@ export interface FetchRequest {
   readonly options: ReadonlyMap<string, string>;
 }
 
-export type UploadPackRequest =
-  | FetchRequest
-  | { readonly kind: 'ls-refs'; readonly key: readonly string[] }
-  | { readonly kind: 'bypass'; readonly reason: string };
+export interface LsRefsRequest {
+  readonly kind: 'ls-refs';
+  readonly key: readonly string[];
+  readonly objectFormat: ObjectFormat;
+  /** `undefined` when there are too many to keep. */
+  readonly prefixes: readonly string[] | undefined;
+  readonly options: ReadonlyMap<string, string>;
+}
+
+export type UploadPackRequest = FetchRequest | LsRefsRequest | { readonly kind: 'bypass'; readonly reason: string };
 
 const COMMON_FLAGS = ['thin-pack', 'ofs-delta', 'no-progress', 'include-tag', 'deepen-relative'];
 const V2_FETCH_FLAGS = [...COMMON_FLAGS, 'sideband-all', 'done'];
@@ -42,6 +48,8 @@ const NAMED_BYPASSES = ['deepen-not', 'want-ref', 'packfile-uris', 'wait-for-don
 const BYPASSED_COMMANDS = ['object-info', 'bundle-uri'];
 /** Beside its lists, a request has a dozen lines or so. Millions of tiny ones would only burn CPU. */
 const MAX_OTHER_LINES = 100;
+/** Git sends six for each name that it is asked to fetch, and whoever keeps them tries each on every ref. */
+const MAX_KEPT_PREFIXES = 200;
 
 class Bypass extends Error {}
 
@@ -96,12 +104,16 @@ export class UploadPackParser {
 
     const objectFormat = this.#objectFormat ?? 'sha1';
     const key = [String(this.#version), objectFormat, this.#keyedOptions()];
-    if (this.#command === 'ls-refs') return { kind: 'ls-refs', key: [...key, this.#lists['ref-prefix'].digest('set')] };
+    const options = this.#options;
+    if (this.#command === 'ls-refs') {
+      const list = this.#lists['ref-prefix'];
+      const prefixes = list.count > MAX_KEPT_PREFIXES ? undefined : list.items?.map((item) => item.slice(':'.length));
+      return { kind: 'ls-refs', key: [...key, list.digest('set')], objectFormat, prefixes, options };
+    }
     if (wants.count === 0) return bypass('no-wants');
     // Acknowledgments follow the order of the haves, and only v2's `done` does without them.
     const havesAs = this.#version === 2 && this.#options.has('done') ? 'set' : 'sequence';
     key.push(wants.digest('set'), shallows.digest('set'), haves.digest(havesAs));
-    const options = this.#options;
     const banded = this.#version === 2 || options.has('side-band') || options.has('side-band-64k');
     const sideband = options.has('sideband-all') ? 'all' : banded ? 'pack' : 'none';
     return { kind: 'fetch', version: this.#version, key, objectFormat, sideband, wants, haves, shallows, options };
@@ -203,4 +215,11 @@ export class UploadPackParser {
     if (this.#options.has(name) || (name !== 'filter' && !/^[1-9]\d{0,11}$/.test(value))) throw bypassFor(name);
     this.#options.set(name, value);
   }
+}
+
+export function parseV2Fetch(body: Buffer): FetchRequest | undefined {
+  const parser = new UploadPackParser(2);
+  parser.push(body);
+  const parsed = parser.end();
+  return parsed.kind === 'fetch' ? parsed : undefined;
 }

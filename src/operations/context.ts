@@ -1,5 +1,6 @@
 import type { Engine } from '../engine/engine.ts';
 import type { Activity } from '../front/activity.ts';
+import type { Mirrors } from '../protocols/git/mirror/mirrors.ts';
 import type { ProtocolContext } from '../protocols/protocol.ts';
 import type { Storage } from '../store/open.ts';
 
@@ -8,4 +9,6 @@ export interface OperationsContext extends ProtocolContext {
   readonly engine: Engine;
   readonly storage: Storage;
   readonly activity: Activity;
+  /** `undefined` with git turned off. */
+  readonly mirrors: Mirrors | undefined;
 }

@@ -1,5 +1,4 @@
 import { SECOND_MS } from '../base/units.ts';
-import { mirrorsOf } from '../protocols/git/mirror/mirrors.ts';
 import type { OperationsContext } from './context.ts';
 import type { MirrorReport } from './status-report.ts';
 
@@ -8,7 +7,7 @@ const WARM_TOPIC = 'warm/1';
 const WARM_NOTICE_MS = 2 * SECOND_MS;
 
 export function mirrorReports(context: OperationsContext): MirrorReport[] {
-  return (mirrorsOf(context)?.status() ?? []).map((mirror) => ({
+  return (context.mirrors?.status() ?? []).map((mirror) => ({
     repository: mirror.repository,
     state: mirror.state,
     problem: mirror.problem,
@@ -25,7 +24,7 @@ export function mirrorReports(context: OperationsContext): MirrorReport[] {
 export function mirrorWarmer(context: OperationsContext): (name: string) => Promise<unknown> {
   const { fleet } = context.storage;
   fleet.answer<string, boolean>(WARM_TOPIC, async (name) => {
-    void mirrorsOf(context)?.warm(name);
+    void context.mirrors?.warm(name);
     return true;
   });
   return (name) => fleet.ask(WARM_TOPIC, name, WARM_NOTICE_MS);

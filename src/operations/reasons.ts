@@ -5,6 +5,8 @@ const MEANINGS: readonly (readonly [words: string, meaning: string])[] = [
   ['changed', 'The entry was no longer fresh, so the origin sent it again'],
   ['recorded', 'Not held; Envoy fetched it and the cache kept a copy'],
   ['fresh-refs', 'Refs come from the origin each time, unless refs-max-age is set'],
+  ['shared-refs', 'One request for refs answered all who were waiting with this login'],
+  ['remembered', 'An answer with no refs in it, which the origin gave a moment ago'],
   ['no-pack shallow-list no-wants probe', 'A round of a git fetch that has no pack in it'],
   ['deepen-not want-ref sparse-filter', 'The answer depends on where a ref points now'],
   [

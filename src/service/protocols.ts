@@ -1,3 +1,4 @@
+import type { OperationsContext } from '../operations/context.ts';
 import { operationsProtocols } from '../operations/operations.ts';
 import { downloadProtocols } from '../protocols/downloads/downloads.ts';
 import { gitProtocols } from '../protocols/git/git.ts';
@@ -5,15 +6,15 @@ import { ociProtocols } from '../protocols/oci/oci.ts';
 import { originListProtocol } from '../protocols/origin-list.ts';
 import type { Protocol } from '../protocols/protocol.ts';
 import { inPlaceRelay } from '../protocols/relay.ts';
-import type { ServiceContext } from './context.ts';
 
 /** Every protocol, in the order in which they are offered a request. Each folder reads its own part of the config. */
-export function createProtocols(context: ServiceContext): Protocol[] {
+export function createProtocols(context: OperationsContext): Protocol[] {
+  const { config, mirrors } = context;
   return [
     ...operationsProtocols(context),
     originListProtocol(context),
     ...ociProtocols(context),
-    ...gitProtocols(context),
+    ...(config.git && mirrors ? gitProtocols(context, config.git, mirrors) : []),
     ...downloadProtocols(context),
     inPlaceRelay(context),
   ];

@@ -13,6 +13,7 @@ import { Connections } from '../origin/connections.ts';
 import { checkCredentials } from '../origin/credentials.ts';
 import { Origins } from '../origin/origins.ts';
 import { loadPolicy } from '../policy/policy.ts';
+import { Mirrors } from '../protocols/git/mirror/mirrors.ts';
 import { Router } from '../protocols/router.ts';
 import { openStorage } from '../store/open.ts';
 import { listenForStreams } from '../stream/server.ts';
@@ -64,7 +65,11 @@ export async function startService(config: Config, addresses: ServiceAddresses, 
     const client = new OriginClient(connections, events, config.idleTimeout);
     const activity = new Activity();
     const shared = { config, origins, engine, activity, events, log };
-    const protocols = createProtocols({ ...shared, client, connections, cache: engine, secrets, storage });
+    const context = { ...shared, client, connections, cache: engine, secrets, storage };
+    const mirrors = config.git && new Mirrors(context, config.git);
+    closers.push(() => mirrors?.close());
+    await mirrors?.start();
+    const protocols = createProtocols({ ...context, mirrors });
     for (const protocol of protocols) {
       closers.push(() => protocol.close?.());
       await protocol.start?.();

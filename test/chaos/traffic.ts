@@ -6,7 +6,9 @@ import assert from 'node:assert/strict';
 import { randomBytes, randomUUID } from 'node:crypto';
 import { rmSync } from 'node:fs';
 import { batchPost } from '../lfs/support.ts';
-import { git, tryGit } from '../support/git.ts';
+import { snapshotPath, unpack } from '../snapshots/support.ts';
+import { fetchPost, git, tryGit, uploadPackPost, v2Body } from '../support/git.ts';
+import { basic } from '../support/http.ts';
 import { digestOf, pull } from '../support/registry.ts';
 import { scratch } from '../support/scratch.ts';
 import { LOGINS } from './world.ts';
@@ -29,6 +31,32 @@ function expectation(truth) {
   };
 }
 
+async function gaveCommit(stack, name, id, authorization) {
+  const post = fetchPost([`want ${id}`], authorization ? { authorization } : {});
+  return (await succeeded(stack.request(`/test/${name}/git-upload-pack`, post)))?.body.includes('PACK') ?? false;
+}
+
+/** Every object that a clone or a snapshot brings, reachable or not. `undefined` if it failed. */
+async function objectsOf(stack, name, authorization, random) {
+  const cwd = scratch('chaos');
+  try {
+    if (random.chance(0.15)) {
+      const archive = await succeeded(
+        stack.request(snapshotPath(name), { headers: authorization ? { authorization } : {} }),
+      );
+      if (!archive) return undefined;
+      await unpack(archive.body, cwd);
+    } else {
+      const config = { 'http.extraHeader': authorization ? `Authorization: ${authorization}` : '' };
+      if ((await tryGit(['clone', '-q', '--bare', `${stack.url}/test/${name}`, cwd], { config })).code)
+        return undefined;
+    }
+    return await git(['cat-file', '--batch-all-objects', '--batch-check=%(objectname)'], { cwd });
+  } finally {
+    rmSync(cwd, { recursive: true, force: true });
+  }
+}
+
 export const TRAFFIC = {
   async git({ stack, truths }, name, login, random) {
     const expect = expectation(truths.git[name]);
@@ -48,6 +76,42 @@ export const TRAFFIC = {
     }
     rmSync(cwd, { recursive: true, force: true });
     return code === 0;
+  },
+
+  /** `private` asks for the hidden commit by its id, and `public` for whatever the login may see. */
+  async 'git with hidden refs'({ stack, views }, name, login, random) {
+    if (name === 'private') return gaveCommit(stack, 'hiding.git', views.hidden, LOGINS[login]);
+    const objects = await objectsOf(stack, 'hiding.git', LOGINS[login], random);
+    if (objects) assert.ok(login === 'alice' || !objects.includes(views.hidden), 'LEAK: a hidden commit');
+    return objects !== undefined;
+  },
+
+  /** The name's newest owner looks for what the earlier ones had there. */
+  async 'git under a reused name'({ stack, views }, name, login, random) {
+    if (name === 'private' && login !== 'alice') return false;
+    const owner = views.owners.at(-1);
+    const earlier = views.owners.slice(0, -1).map(({ commit }) => commit);
+    assert.ok(!(await gaveCommit(stack, 'reused.git', earlier.at(-1), owner.login)), "LEAK: the last owner's commit");
+    const objects = await objectsOf(stack, 'reused.git', owner.login, random);
+    if (objects) assert.ok(!earlier.some((commit) => objects.includes(commit)), "LEAK: an earlier owner's commit");
+    return objects !== undefined;
+  },
+
+  /** A listing that begins after the revocation races with one that began before it, under the same token. */
+  async 'git with a revoked token'({ stack, git: origin }, name, login) {
+    if (name === 'private' && login !== 'alice') return false;
+    const authorization = basic('job', randomUUID());
+    const post = uploadPackPost(v2Body('ls-refs', []), { authorization });
+    const list = () => succeeded(stack.request('/test/private.git/git-upload-pack', post));
+    const readers = origin.readers.get('private.git');
+    readers.add(authorization);
+    const listed = await list();
+    const racing = [list(), list(), list()];
+    await Promise.race(racing);
+    readers.delete(authorization);
+    assert.equal(await list(), undefined, 'LEAK: refs for a revoked token');
+    await Promise.all(racing);
+    return listed !== undefined;
   },
 
   async lfs({ stack, lfsFiles }, name, login, random) {

@@ -8,6 +8,7 @@ import { startRedis } from '../support/redis.ts';
 import { makeImage, startRegistry } from '../support/registry.ts';
 import { startStack } from '../support/stack.ts';
 import { debianTool } from '../support/tools.ts';
+import { startViews } from './views.ts';
 
 /** Alice may read everything. Bob has a good login, and may read only what is public. */
 export const LOGINS = { alice: basic('alice', 'alice-secret'), bob: basic('bob', 'bob-secret'), anonymous: undefined };
@@ -45,8 +46,14 @@ export async function startWorld(random) {
       .writeHead(200, { etag, 'content-length': body.length, 'content-type': 'application/octet-stream' })
       .end(body);
   });
-  git.intercept = async (request, response) =>
-    (await world.sabotage?.(request, response, { verifiable: true })) || lfs.handle(request, response);
+  const views = await startViews(git, LOGINS.alice);
+  world.views = views;
+  changes.push(views.reuseName);
+  git.intercept = async (request, response) => {
+    if (await world.sabotage?.(request, response, { verifiable: true })) return true;
+    views.route(request);
+    return lfs.handle(request, response);
+  };
   registry.intercept = async (request, response, forward) =>
     (await world.sabotage?.(request, response, { verifiable: true })) || forward();
 

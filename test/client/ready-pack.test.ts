@@ -94,11 +94,11 @@ describe('ready packs on the cache', () => {
     ];
     for (const body of bodies) assert.equal((await ask('odd.git', id, uploadPackPost(body))).status, 422);
     assert.equal((await ask('odd.git', id, uploadPackPost(Buffer.alloc(9 << 20)))).status, 413);
-    assert.equal((await ask('odd.git', 'a'.repeat(40))).status, 502);
+    assert.equal((await ask('odd.git', 'a'.repeat(40))).status, 403);
 
-    origin.transform = async function* (chunks, incoming) {
+    origin.transform = async function* (chunks) {
       const body = Buffer.concat(await Readable.from(chunks).toArray());
-      yield incoming.method === 'POST' ? body.subarray(0, -40) : body;
+      yield origin.requests.at(-1).command === 'fetch' ? body.subarray(0, -40) : body;
     };
     assert.equal((await ask('odd.git', id)).status, 502);
     origin.transform = undefined;

@@ -29,7 +29,11 @@ export async function startFleet(test, { caches = undefined, more = '', sizeByte
     url: `${stack.url}/test/acme/app.git`,
     /** The pack alone, with no refs asked for first. */
     fetchPack: (headers = {}) => stack.request(packPath, fetchPost([`want ${tip}`], headers)),
-    sharedEntries: async () => (await redis.client.keys('*:entry:*')).length,
+    /** Without the record of what is public, which is kept as an upload is. */
+    async sharedEntries() {
+      const records = await redis.keysHolding(Buffer.from('"uploaded":true'));
+      return (await redis.client.keys('*:entry:*')).filter((key) => !records.includes(key)).length;
+    },
     /** The one replica that has streamed the repository so far. */
     owner: () => eventually(() => stack.replicas.find(({ output }) => output.includes('"via":"stream"'))),
   };

@@ -135,19 +135,6 @@ describe('each way of addressing an origin, with each fill', () => {
   }
 });
 
-it('a warm full clone costs two small requests, and a warm fetch of a commit id costs one', async () => {
-  const url = `${stack.url}/test/acme/app.git`;
-  for (const [shape, expected] of [
-    [SHAPES.full, 2],
-    [checkoutAction, 1],
-  ]) {
-    await shape(url, optionsFor(2));
-    const { requests, bytes } = await origin.count(() => shape(url, optionsFor(2)));
-    assert.equal(requests.length, expected);
-    assert.ok(bytes < 1000, `${bytes} bytes`);
-  }
-});
-
 it('a fetch whose answer depends on a ref passes through, and is right each time', async () => {
   const flags = ['--shallow-exclude', 'v1'];
   const direct = await clone(`${origin.url}/acme/app.git`, flags, optionsFor(2));

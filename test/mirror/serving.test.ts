@@ -146,17 +146,18 @@ describe('the promises hold', () => {
     const repository = await origin.create('failing.git');
     const built = await buildMirror(stack, 'failing.git');
     const tip = await repository.commit();
-    t.after(() => Object.assign(origin, { intercept: undefined }));
+    t.after(() => Object.assign(origin, { intercept: undefined, interceptCommand: undefined }));
     const fail = (response) => Boolean(response.writeHead(500).end());
     origin.intercept = (_, response) => fail(response);
     assert.notEqual((await tryGit(['ls-remote', cached('failing.git')])).code, 0);
     const post = fetchPost([`want ${tip}`]);
     assert.equal((await stack.request('/test/failing.git/git-upload-pack', post)).status, 500);
 
-    origin.intercept = ({ method }, response) => method === 'GET' && fail(response);
+    origin.intercept = undefined;
+    origin.interceptCommand = (command, _, response) => command === 'ls-refs' && fail(response);
     const answer = await stack.request('/test/failing.git/git-upload-pack', post);
     assert.match(answer.body.toString('latin1'), /PACK/);
-    origin.intercept = undefined;
+    origin.interceptCommand = undefined;
     assert.equal(await assertClonesAlike('failing.git', ['--depth=2']), 1);
     assert.equal(await assertClonesAlike('failing.git', ['--depth=3']), 0);
     assert.equal(mirrorOn(stack, 'failing.git').directory, built.directory);

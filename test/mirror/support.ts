@@ -2,10 +2,11 @@ import { existsSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { foldRepositoryPath } from '../../src/base/pattern.ts';
 import { parseConfig } from '../../src/config/load.ts';
+import { Engine } from '../../src/engine/engine.ts';
 import { OriginClient } from '../../src/origin/client.ts';
 import { Connections } from '../../src/origin/connections.ts';
 import { Origins } from '../../src/origin/origins.ts';
-import { mirrorsOf } from '../../src/protocols/git/mirror/mirrors.ts';
+import { Mirrors } from '../../src/protocols/git/mirror/mirrors.ts';
 import { openStorage } from '../../src/store/open.ts';
 import { Events } from '../../src/telemetry/events.ts';
 import { createLogger } from '../../src/telemetry/log.ts';
@@ -73,7 +74,10 @@ export async function startMirrors(source, directory = scratch('mirrors')) {
   const connections = new Connections(config, origins, {});
   const client = new OriginClient(connections, events, config.idleTimeout);
   const storage = await openStorage(config, events, log);
-  const mirrors = mirrorsOf({ config, origins, client, log, storage, cache: { limits: storage.store } });
+  const mirrors = new Mirrors(
+    { config, origins, client, log, cache: new Engine({ storage, secret: 'test', events, log }) },
+    config.git,
+  );
   await mirrors.start();
   return {
     mirrors,

@@ -66,7 +66,7 @@ describe('after four clones and a shallow one', () => {
     assert.deepEqual(
       reasons.map(({ reason, requests }) => [reason, requests]),
       [
-        ['fresh-refs', 10],
+        ['fresh-refs', 6],
         ['not-held', 2],
       ],
     );
@@ -80,7 +80,7 @@ describe('after four clones and a shallow one', () => {
     assert.equal(sum('cachew_requests_total', { protocol: 'git', result: 'hit', reason: 'held' }), 3);
     assert.equal(sum('cachew_request_duration_seconds_count'), 15);
     assert.equal(sum('cachew_fills_total', { ending: 'stored' }), 2);
-    assert.equal(sum('cachew_tier_entries', { tier: 'disk' }), 2);
+    assert.equal(sum('cachew_tier_entries', { tier: 'disk' }), 3, 'two packs, and the record of what is public');
     assert.equal(sum('cachew_git_fetches_total', { version: '2' }), 5);
     const using = (feature) => sum('cachew_git_fetch_features_total', { feature });
     assert.deepEqual(['wants', 'haves', 'shallows', 'deepen', 'filter'].map(using), [5, 0, 0, 1, 1]);

@@ -1,6 +1,6 @@
 import assert from 'node:assert/strict';
 import { randomBytes } from 'node:crypto';
-import { readdirSync, rmSync } from 'node:fs';
+import { readdirSync, readFileSync, rmSync } from 'node:fs';
 import { Agent } from 'node:http';
 import { join } from 'node:path';
 import { after, afterEach, before, describe, it } from 'node:test';
@@ -9,7 +9,7 @@ import * as grpc from '@grpc/grpc-js';
 import { loadSync } from '@grpc/proto-loader';
 import { deferred } from '../../src/base/async.ts';
 import { packagedFile } from '../../src/base/package.ts';
-import { assertSameRepository, clone, fetchPost, git, tryGit } from '../support/git.ts';
+import { assertSameRepository, clone, fetchPost, git, tryGit, uploadPackPost, v2Body } from '../support/git.ts';
 import { startGitOrigin } from '../support/git-origin.ts';
 import { basic, request } from '../support/http.ts';
 import { cachew } from '../support/process.ts';
@@ -49,8 +49,10 @@ function holdPacks() {
   return { reached: reached.promise, open: gate.resolve };
 }
 
-const storedPacks = (stack) =>
-  readdirSync(join(stack.service.state, 'cache/v1'), { recursive: true }).filter((name) => /[0-9a-f]{64}$/.test(name));
+const storedPacks = ({ service }) =>
+  readdirSync(join(service.state, 'cache/v1'), { recursive: true })
+    .filter((name) => /[0-9a-f]{64}$/.test(name))
+    .filter((name) => readFileSync(join(service.state, 'cache/v1', name)).includes('packfile\n'));
 
 it('kill -9 keeps what was stored, and loses only the fill that was under way', async (t) => {
   const stack = await stackWith(t);
@@ -162,8 +164,10 @@ it('stale-if-error keeps clones working in an outage, for those who had access',
     stack.request('/test/outage.git/info/refs?service=git-upload-pack', {
       headers: { 'git-protocol': 'version=2', ...headers },
     });
-  assert.equal((await ask({})).cacheStatus, 'cachew; fwd=stale; fwd-status=503; detail=origin-outage');
-  assert.equal((await ask({ authorization: basic('new', 'login') })).status, 503);
+  assert.equal((await ask({})).cacheStatus, 'cachew; fwd=stale; detail=origin-outage');
+  const list = (headers) =>
+    stack.request('/test/outage.git/git-upload-pack', uploadPackPost(v2Body('ls-refs', []), headers));
+  assert.equal((await list({ authorization: basic('new', 'login') })).status, 503);
 });
 
 it('a Host header is no proof of where a route leads', async (t) => {

@@ -84,10 +84,10 @@ export function describeRestore(findGit = async () => undefined) {
 
         await repository.git(['reset', '-q', '--hard', 'HEAD~3']);
         await repository.commit({ 'rewritten.txt': 'after a force push\n' });
-        await restoreLikeClone(name, CAUGHT_UP);
+        await restoreLikeClone(name, RESTORED);
 
         await git(['symbolic-ref', 'HEAD', 'refs/heads/moves'], { cwd: repository.path });
-        await restoreLikeClone(name, CAUGHT_UP);
+        await restoreLikeClone(name, RESTORED);
       });
     }
 

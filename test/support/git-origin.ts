@@ -1,6 +1,9 @@
 import { spawn } from 'node:child_process';
 import { join } from 'node:path';
+import { Readable } from 'node:stream';
+import { buffer } from 'node:stream/consumers';
 import { pipeline } from 'node:stream/promises';
+import { gunzipSync } from 'node:zlib';
 import { createRepository, GIT_ENV } from './git.ts';
 import { startServer } from './http.ts';
 import { cleanEnv } from './process.ts';
@@ -14,7 +17,7 @@ const SERVER_CONFIG = {
   'safe.directory': '*',
 };
 
-function spawnBackend(root, incoming, config) {
+function spawnBackend(root, incoming, config, body) {
   const [path, query = ''] = incoming.url.split('?');
   const settings = Object.entries({ ...SERVER_CONFIG, ...config }).flatMap(([name, value]) => [
     '-c',
@@ -34,8 +37,22 @@ function spawnBackend(root, incoming, config) {
     env: cleanEnv({ ...GIT_ENV, ...variables }),
     stdio: ['pipe', 'pipe', 'ignore'],
   });
-  incoming.pipe(backend.stdin).on('error', () => {});
+  (body ? Readable.from([body]) : incoming).pipe(backend.stdin).on('error', () => {});
   return backend;
+}
+
+/** `advertisement`, `ls-refs`, `fetch`, `proof` for a fetch that has all that it wants, or `other`. */
+function commandOf({ url, headers }, posted) {
+  if (!posted) return url.endsWith('/info/refs?service=git-upload-pack') ? 'advertisement' : 'other';
+  let text = '';
+  try {
+    text = (headers['content-encoding'] === 'gzip' ? gunzipSync(posted) : posted).toString('latin1');
+  } catch {
+    // Git says what is wrong with it.
+  }
+  if (text.includes('command=ls-refs')) return 'ls-refs';
+  const want = /want (\w+)/.exec(text)?.[1];
+  return !want ? 'other' : text.includes(`have ${want}`) ? 'proof' : 'fetch';
 }
 
 /** Sets the response's head from a CGI program's output, and yields the rest. */
@@ -72,6 +89,8 @@ export async function startGitOrigin({ tls = false, root = scratch('origin') } =
     config: {},
     /** `(request, response)`, first. It may wait, and gives true if it has answered. */
     intercept: undefined,
+    /** `(command, request, response)`, after the login has been checked, and otherwise like `intercept`. */
+    interceptCommand: undefined,
     /** `(chunks, request, response)` to other chunks, for a body that is slow, cut or wrong. */
     transform: undefined,
     create: (name, options = {}) => createRepository(join(root, name), options),
@@ -100,9 +119,12 @@ export async function startGitOrigin({ tls = false, root = scratch('origin') } =
       response.end(authorization ? 'Repository not found.\n' : 'Log in.\n');
       return;
     }
+    const posted = incoming.url.endsWith('/git-upload-pack') ? await buffer(incoming) : undefined;
+    noted.command = commandOf(incoming, posted);
+    if (await origin.interceptCommand?.(noted.command, incoming, response)) return;
     // A backend whose client has left would wait for its input for ever, and keep the tests from exiting.
     if (response.destroyed) return;
-    const backend = spawnBackend(root, incoming, origin.config);
+    const backend = spawnBackend(root, incoming, origin.config, posted);
     response.once('close', () => {
       backend.stdin.destroy();
       backend.stdout.destroy();
@@ -112,7 +134,7 @@ export async function startGitOrigin({ tls = false, root = scratch('origin') } =
       Object.assign(noted, { bytes: 0, pack: false });
       for await (const chunk of chunks) {
         noted.bytes += chunk.length;
-        if (!noted.pack && incoming.method === 'POST') {
+        if (!noted.pack && incoming.method === 'POST' && noted.command !== 'proof') {
           previous = previous.slice(-8) + chunk.toString('latin1');
           noted.pack = previous.includes('PACK\0\0\0\x02');
         }

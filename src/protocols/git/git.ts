@@ -1,23 +1,19 @@
+/** Everything that is served under a repository's URL. */
+
+import type { GitConfig } from '../../config/blocks/git.ts';
 import type { Protocol, ProtocolContext } from '../protocol.ts';
+import { OutageRecords } from './access/outage-records.ts';
 import { lfsProtocol } from './lfs/lfs.ts';
-import { type MirrorsContext, mirrorsOf } from './mirror/mirrors.ts';
-import { readyPackProtocols } from './ready-pack/ready-pack.ts';
-import { snapshotProtocols } from './snapshots/snapshots.ts';
+import type { Mirrors } from './mirror/mirrors.ts';
+import { readyPackProtocol } from './ready-pack/ready-pack.ts';
+import { RepositoryStates } from './refs/state.ts';
+import { snapshotProtocol } from './snapshots/snapshots.ts';
 import { gitProtocol } from './upload-pack/upload-pack.ts';
 
-/** Everything that is served under a repository's URL. Git itself comes last, since it passes on what it does not know. */
-export function gitProtocols(service: ProtocolContext & MirrorsContext): Protocol[] {
-  const { git } = service.config;
-  const mirrors = mirrorsOf(service);
-  if (!git || !mirrors) return [];
-  const context = { ...service, git, mirrors };
-  // First in the list, so that it starts before the protocols that use it, and closes after them.
-  const mirrorUpkeep = { match: () => undefined, start: () => mirrors.start(), close: () => mirrors.close() };
-  return [
-    mirrorUpkeep,
-    ...snapshotProtocols(context),
-    ...readyPackProtocols(context),
-    lfsProtocol(context),
-    gitProtocol(context),
-  ];
+/** `mirrors` must be started before these, and closed after them. */
+export function gitProtocols(shared: ProtocolContext, git: GitConfig, mirrors: Mirrors): Protocol[] {
+  const context = { ...shared, git, mirrors, states: new RepositoryStates(), outages: new OutageRecords() };
+  shared.cache.onPurge(async (name) => context.states.purge(name));
+  // Git itself comes last, since it passes on what it does not know.
+  return [snapshotProtocol(context), readyPackProtocol(context), lfsProtocol(context), gitProtocol(context)];
 }

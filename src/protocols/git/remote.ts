@@ -1,22 +1,27 @@
-import { filterHeaders, type HeaderMap, type Reply, type ReplyHead } from '../../base/http.ts';
-import { SECOND_MS } from '../../base/units.ts';
-import { type GitConfig, type RepositorySettings, repositorySettings } from '../../config/blocks/git.ts';
+import { closeBody, filterHeaders, type HeaderMap, type Reply, type ReplyHead } from '../../base/http.ts';
+import { MINUTE_MS, SECOND_MS } from '../../base/units.ts';
+import { type RepositorySettings, repositorySettings } from '../../config/blocks/git.ts';
 import type { Access } from '../../engine/plan.ts';
 import type { CacheRequest, RequestBody } from '../../engine/request.ts';
-import { lineOf, PktLineDecoder } from '../../git/pkt-line.ts';
-import { ADVERTISEMENT_ENDPOINT, ADVERTISEMENT_TYPE, declineReason, RESULT_TYPE } from '../../git/smart-http.ts';
+import { RefParser, type ServerTraits } from '../../git/refs.ts';
+import {
+  ADVERTISEMENT_ENDPOINT,
+  ADVERTISEMENT_TYPE,
+  declineReason,
+  protocolVersion,
+  UPLOAD_PACK_ENDPOINT,
+} from '../../git/smart-http.ts';
 import type { FetchRequest } from '../../git/upload-pack-request.ts';
 import type { OriginReply, OriginRequest } from '../../origin/client.ts';
 import { type OperatorCredential, operatorCredentials } from '../../origin/credentials.ts';
 import { callerHeaders, credentialOf, headersForOrigin } from '../../origin/forwarding.ts';
-import type { ProtocolContext } from '../protocol.ts';
+import type { GitContext } from './context.ts';
 import type { RepositoryLocation } from './location.ts';
-import type { Mirrors } from './mirror/mirrors.ts';
-
-export interface GitContext extends ProtocolContext {
-  readonly git: GitConfig;
-  readonly mirrors: Mirrors;
-}
+import { learnFromAdvertisement, learnFromRefusal } from './refs/learning.ts';
+import type { Listing } from './refs/listing.ts';
+import { movedUrl } from './refs/moved.ts';
+import type { CallerView, RepositoryState } from './refs/state.ts';
+import { type GitTransport, operatorTransport, type TransportRequest, withCompression } from './transport.ts';
 
 /** All that is kept of an answer's headers. Anything else may be about the caller who fetched it. */
 export function storedHeaders(contentType: string): HeaderMap {
@@ -25,22 +30,17 @@ export function storedHeaders(contentType: string): HeaderMap {
 
 /** A login page is a 200 too, and so is git's own `ERR`. Only refs, capabilities or an empty list show access. */
 function showsAccess(reply: ReplyHead, start: Buffer): boolean {
-  if (declineReason(reply, ADVERTISEMENT_TYPE) && declineReason(reply, RESULT_TYPE)) return false;
+  if (declineReason(reply, ADVERTISEMENT_TYPE)) return false;
+  const parser = new RefParser();
   try {
-    let afterBanner = false;
-    for (const { kind, payload } of new PktLineDecoder().decode(start)) {
-      const line = lineOf(payload);
-      if (line.startsWith('# service=')) afterBanner = true;
-      else if (kind === 'flush' && afterBanner) afterBanner = false;
-      else return kind === 'flush' || /^(version [12]$|[0-9a-f]{40,64} |unborn )/.test(line);
-    }
+    parser.push(start);
   } catch {
-    // Not pkt-lines, so no proof.
+    return false;
   }
-  return false;
+  return parser.begun;
 }
 
-export interface SendOptions extends Omit<OriginRequest, 'url' | 'subject'> {
+export interface SendOptions extends TransportRequest {
   /** The request only reads, so the operator's credentials may be lent to it. Those for refs and packs need not say so. */
   readonly reads?: boolean;
 }
@@ -48,10 +48,13 @@ export interface SendOptions extends Omit<OriginRequest, 'url' | 'subject'> {
 /** A healthy origin can take many seconds to list a large repository's refs, and that must not count as an outage. */
 export const SILENT_ORIGIN_MS: number = 30 * SECOND_MS;
 
-const READING_ENDPOINTS = [ADVERTISEMENT_ENDPOINT, 'git-upload-pack'];
+const READS = [`GET ${ADVERTISEMENT_ENDPOINT}`, `POST ${UPLOAD_PACK_ENDPOINT}`];
+
+/** From a client's advertisement to the last request of its fetch. */
+const FETCH_FOLLOWS_MS = MINUTE_MS;
 
 /** One repository at its origin, as one caller reaches it. */
-export class Remote {
+export class Remote implements GitTransport {
   readonly context: GitContext;
   readonly request: CacheRequest;
   readonly location: RepositoryLocation;
@@ -62,6 +65,8 @@ export class Remote {
   /** The request's own headers, as the origin gets them. */
   readonly forwarded: HeaderMap;
   readonly access: Access;
+  readonly state: RepositoryState;
+  readonly view: CallerView;
   /** Set once the body has turned out to be a fetch. */
   fetch: FetchRequest | undefined;
   readonly #loan: OperatorCredential | undefined;
@@ -91,8 +96,48 @@ export class Remote {
           headers: this.headersWith({ 'git-protocol': 'version=2' }),
           signal,
         }),
+      // A redirect in its answer is rewritten for the address by which this client came.
+      probeKey: request.baseUrl + location.prefix,
       provenBy: showsAccess,
+      wasPublic: () => context.outages.allowsRepository(this),
     };
+    this.state = context.states.of(location);
+    this.view = this.state.view(this.access.credential);
+  }
+
+  /** The origin takes the caller for nobody, so what it gives them is public. */
+  get anonymous(): boolean {
+    return this.access.credential === '';
+  }
+
+  get allowedInOutage(): boolean {
+    return this.request.allowedInOutage === true && this.context.config.staleIfError > 0;
+  }
+
+  get server(): ServerTraits | undefined {
+    return this.state.advertisement?.server;
+  }
+
+  get advertisedFromMemory(): boolean {
+    return Date.now() - this.view.advertisedAtMs < FETCH_FOLLOWS_MS;
+  }
+
+  /** How long a listing shows that the caller may have what it lists. */
+  get listingMaxAgeMs(): number {
+    return Math.max(this.settings.grantTtl, this.settings.refsMaxAge);
+  }
+
+  /** A whole fleet shares the origin's limit for anonymous callers, so what they may have is fetched as the operator. */
+  get packTransport(): GitTransport | undefined {
+    const { context, location } = this;
+    const login = this.anonymous ? operatorCredentials(context).forWork(location.origin, location.name) : undefined;
+    return login && operatorTransport(context.client, location, login);
+  }
+
+  noteListing(listing: Listing, askedAtMs: number, toClient: boolean): void {
+    this.view.noteListing(listing, askedAtMs, toClient);
+    // One from the store is no news of what the origin gives.
+    if (Date.now() - askedAtMs < FETCH_FOLLOWS_MS) this.context.outages.noteGiven(this, listing.ids);
   }
 
   /** The caller reads with the operator's credentials, so Envoy cannot send their requests on by itself. */
@@ -117,15 +162,33 @@ export class Remote {
   }
 
   /** Posts the client's own body to `git-upload-pack`. */
-  post(body: RequestBody, options: { headers: HeaderMap; signal: AbortSignal; fill?: boolean }): Promise<Reply> {
+  post(body: RequestBody, options: Omit<TransportRequest, 'method' | 'body'>): Promise<Reply> {
     const headers = { ...options.headers, 'content-length': String(body.sizeBytes) };
-    return this.send('git-upload-pack', { ...options, method: 'POST', headers, body: body.content() });
+    return this.send(UPLOAD_PACK_ENDPOINT, { ...options, method: 'POST', headers, body: body.content() });
   }
 
   async send(endpoint: string, options: SendOptions): Promise<Reply> {
     const url = `${this.url}/${endpoint}`;
-    const { reads = READING_ENDPOINTS.includes(endpoint), ...request } = options;
-    const reply = await this.fetchUrl({ ...request, url }, reads);
+    const uploadPack = READS.includes(`${options.method} ${endpoint}`);
+    const { reads = uploadPack, ...request } = options;
+    const sendTo = (target: string): Promise<Reply> =>
+      withCompression(request, (compressed) => this.fetchUrl({ ...compressed, url: target }, reads));
+    let reply = await sendTo(url);
+    try {
+      const repeatable = endpoint === UPLOAD_PACK_ENDPOINT && Buffer.isBuffer(request.body);
+      const moved = repeatable && (await movedUrl(this, reply, request.signal));
+      if (moved) {
+        closeBody(reply.body);
+        reply = await sendTo(`${moved}/${endpoint}`);
+      }
+      if (uploadPack) await learnFromRefusal(this, reply);
+      if (uploadPack && endpoint === ADVERTISEMENT_ENDPOINT) {
+        reply = await learnFromAdvertisement(this, reply, protocolVersion(request.headers) === 2);
+      }
+    } catch (error) {
+      closeBody(reply.body);
+      throw error;
+    }
     const { location } = reply.headers;
     if (location === undefined || !URL.canParse(location, url)) return reply;
     return { ...reply, headers: { ...reply.headers, location: this.#throughCache(new URL(location, url)) } };

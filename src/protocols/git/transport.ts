@@ -1,14 +1,15 @@
+import { gunzipped } from '../../base/compression.ts';
 import { chunksOf, closeBody, type HeaderMap, type Reply } from '../../base/http.ts';
 import { VERSION } from '../../base/package.ts';
-import type { AskServer } from '../../git/refs.ts';
+import type { AskServer, ServerTraits } from '../../git/refs.ts';
 import { declineReason, serviceCall } from '../../git/smart-http.ts';
 import type { OriginClient, OriginRequest } from '../../origin/client.ts';
 import type { OperatorCredential } from '../../origin/credentials.ts';
 import type { Origin } from '../../origin/origins.ts';
 import { unwantedReply } from './mirror/faults.ts';
 
-/** Which repository is mirrored. A `RepositoryLocation` is one. */
-export interface MirrorTarget {
+/** Which repository. A `RepositoryLocation` is one. */
+export interface RepositoryAddress {
   readonly origin: Origin;
   /** At the origin, exactly: `/acme/App.git`. Each spelling has its own mirror, since some origins keep them apart. */
   readonly path: string;
@@ -16,34 +17,53 @@ export interface MirrorTarget {
   readonly name: string;
 }
 
+export interface TransportRequest extends Omit<OriginRequest, 'url' | 'subject'> {
+  /** The answer is text, so the origin may compress it. It is given back plain. */
+  readonly compressible?: boolean;
+}
+
 /** The repository at its origin, as someone reaches it. A caller's `Remote` is one. */
 export interface GitTransport {
   readonly access: { readonly credential: string };
   headersWith(extra: HeaderMap): HeaderMap;
-  send(endpoint: string, request: Omit<OriginRequest, 'url' | 'subject'>): Promise<Reply>;
+  send(endpoint: string, request: TransportRequest): Promise<Reply>;
+  /** Set if the origin is known to speak version 2, so that its advertisement need not be asked for. */
+  readonly server?: ServerTraits | undefined;
+  /** Who had better fetch the objects that this one was shown. */
+  readonly packTransport?: GitTransport | undefined;
 }
 
-export function urlOf({ origin, path }: MirrorTarget): string {
+export async function withCompression(
+  { compressible, ...request }: TransportRequest,
+  send: (request: TransportRequest) => Promise<Reply>,
+): Promise<Reply> {
+  if (!compressible) return send(request);
+  return gunzipped(await send({ ...request, headers: { ...request.headers, 'accept-encoding': 'gzip' } }));
+}
+
+export function urlOf({ origin, path }: RepositoryAddress): string {
   return origin.url + path;
 }
 
 /** For work with no caller: as the operator, or else as nobody. */
 export function operatorTransport(
   client: OriginClient,
-  target: MirrorTarget,
+  target: RepositoryAddress,
   login: OperatorCredential | undefined,
 ): GitTransport {
   return {
     access: { credential: login?.id ?? '' },
     // Some hosts speak the smart protocol only to an agent whose name starts like git's.
     headersWith: (extra) => ({ 'user-agent': `git/cachew-${VERSION}`, 'accept-encoding': 'identity', ...extra }),
-    send: async (endpoint, request) =>
-      client.fetch({
-        ...request,
-        url: `${urlOf(target)}/${endpoint}`,
-        headers: { ...request.headers, ...(login && { authorization: await login.authorization('basic') }) },
-        subject: { protocol: 'git', repository: target.name },
-      }),
+    send: (endpoint, options) =>
+      withCompression(options, async (request) =>
+        client.fetch({
+          ...request,
+          url: `${urlOf(target)}/${endpoint}`,
+          headers: { ...request.headers, ...(login && { authorization: await login.authorization('basic') }) },
+          subject: { protocol: 'git', repository: target.name },
+        }),
+      ),
   };
 }
 

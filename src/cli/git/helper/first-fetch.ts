@@ -8,7 +8,7 @@ import { formatBytes } from '../../../base/units.ts';
 import { DELIMITER, FLUSH, pktLine } from '../../../git/pkt-line.ts';
 import { isFirstFetch, READY_PACK_ENDPOINT, READY_PACK_TYPE } from '../../../git/ready-pack-format.ts';
 import { serviceCall } from '../../../git/smart-http.ts';
-import { type FetchRequest, UploadPackParser } from '../../../git/upload-pack-request.ts';
+import { type FetchRequest, parseV2Fetch } from '../../../git/upload-pack-request.ts';
 import type { GitSettings } from '../transport/config.ts';
 import { GitHttp } from '../transport/http.ts';
 import { gitWillWalk, skipConnectivityCheck } from './connectivity.ts';
@@ -58,13 +58,11 @@ export class FirstFetch {
   async answer(request: Buffer, options: ReadonlyMap<string, string>): Promise<Buffer | undefined> {
     const verbosity = Number(options.get('verbosity') ?? 1);
     const decline = (reason: string): undefined => void (verbosity > 1 && tell(`no ready pack: ${reason}`));
-    const parser = new UploadPackParser(2);
-    parser.push(request);
-    const fetch = parser.end();
+    const fetch = parseV2Fetch(request);
     const gitDir = process.env.GIT_DIR ?? '.git';
     const objects = join(gitDir, 'objects');
     if (!hasNoObjects(objects)) return decline('the repository is not empty');
-    if (fetch.kind !== 'fetch' || !isFirstFetch(fetch) || options.has('filter')) {
+    if (!fetch || !isFirstFetch(fetch) || options.has('filter')) {
       return decline('this is not a plain full or shallow fetch');
     }
     const obstacle = this.#obstacle();

@@ -13,6 +13,7 @@ import {
   type LfsObject,
   lfsError,
   MAX_BATCH_BYTES,
+  type Offer,
   offerIn,
   parseBatchAnswer,
 } from './messages.ts';
@@ -49,23 +50,28 @@ export function downloadUrl({ request, location, context, url }: Remote, ticket:
   return `${repository}/${DOWNLOAD_ENDPOINT}/${ticket.oid}?ticket=${issueTicket(context.secrets[0], url, ticket)}`;
 }
 
-/** Makes a batch call for one object, as the caller. */
-async function askForLink(
+/** Makes a batch call as the caller, and gives what the origin offers. */
+export async function askForOffers(
   remote: Remote,
-  { oid, size }: LfsObject,
+  objects: readonly LfsObject[],
   signal: AbortSignal,
-): Promise<DownloadAction | undefined> {
+): Promise<Offer[]> {
+  const wanted = objects.map(({ oid, size }) => ({ oid, size }));
   const reply = await remote.send(BATCH_ENDPOINT, {
     method: 'POST',
     headers: remote.headersWith({ accept: LFS_TYPE, 'content-type': LFS_TYPE }),
-    body: Buffer.from(JSON.stringify({ operation: 'download', transfers: ['basic'], objects: [{ oid, size }] })),
+    body: Buffer.from(JSON.stringify({ operation: 'download', transfers: ['basic'], objects: wanted })),
     signal,
     reads: true,
   });
   const body = await collectBody(reply.body, MAX_BATCH_BYTES);
   const answer = reply.status === 200 ? parseBatchAnswer(body) : undefined;
-  const offer = answer && offerIn(answer, answer.objects[0]);
-  const link = offer?.oid === oid ? linkOf(remote, offer) : undefined;
+  return answer?.objects.flatMap((object) => offerIn(answer, object) ?? []) ?? [];
+}
+
+async function askForLink(remote: Remote, object: LfsObject, signal: AbortSignal): Promise<DownloadAction | undefined> {
+  const [offer] = await askForOffers(remote, [object], signal);
+  const link = offer?.oid === object.oid ? linkOf(remote, offer) : undefined;
   return link && (await reachability(remote)(link)) ? link : undefined;
 }
 
@@ -78,7 +84,7 @@ function failureFor(reply: Reply): Reply {
 }
 
 /**
- * It has no access check: use it only for a caller with a ticket, or with a grant for the repository. Without a `link`,
+ * It has no access check: use it only for a caller with a ticket, or to whom the origin has offered the object. Without a `link`,
  * as after a restart, a miss asks the origin for one.
  */
 export function objectPlan(remote: Remote, object: LfsObject, link?: DownloadAction): CachePlan {

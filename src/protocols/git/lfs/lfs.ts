@@ -1,8 +1,9 @@
 /** Git LFS batch calls and downloads. Uploads and locks are left to the git protocol, which passes them on. */
 
 import type { Protocol } from '../../protocol.ts';
+import type { GitContext } from '../context.ts';
 import { locateRepository } from '../location.ts';
-import { type GitContext, Remote } from '../remote.ts';
+import { Remote } from '../remote.ts';
 import { batchPlan } from './batch.ts';
 import { DOWNLOAD_ENDPOINT, KnownLinks, objectPlan } from './download.ts';
 import { checkTicket } from './download-ticket.ts';

@@ -1,7 +1,7 @@
 import { LRUCache } from 'lru-cache';
 import type { CacheError } from '../../../base/errors.ts';
 import { HOUR_MS, MINUTE_MS, SECOND_MS } from '../../../base/units.ts';
-import { type MirrorTarget, urlOf } from '../transport.ts';
+import { type RepositoryAddress, urlOf } from '../transport.ts';
 import { isLasting } from './faults.ts';
 
 const AUTO_PACKS = 3;
@@ -13,7 +13,7 @@ const LONGEST_PAUSE_MS = { passing: HOUR_MS, lasting: 24 * HOUR_MS };
 const PAUSE_AFTER_EVICTION_MS = 10 * MINUTE_MS;
 
 export interface Watch {
-  readonly target: MirrorTarget;
+  readonly target: RepositoryAddress;
   /** When the origin last made each distinct pack. */
   readonly packs: Map<string, number>;
   failures: number;
@@ -25,7 +25,7 @@ export interface Watch {
 export class Demand {
   readonly #watches = new LRUCache<string, Watch>({ max: MAX_WATCHED_REPOSITORIES });
 
-  notePack(target: MirrorTarget, packKey: string): void {
+  notePack(target: RepositoryAddress, packKey: string): void {
     const { packs } = this.#watch(target);
     packs.delete(packKey);
     packs.set(packKey, Date.now());
@@ -33,36 +33,36 @@ export class Demand {
   }
 
   /** The repository had earned its mirror, so its next pack brings another. */
-  lost(target: MirrorTarget): void {
+  lost(target: RepositoryAddress): void {
     for (let count = 0; count < AUTO_PACKS; count++) this.notePack(target, `lost ${count}`);
   }
 
-  keepsMissing(target: MirrorTarget): boolean {
+  keepsMissing(target: RepositoryAddress): boolean {
     const times = [...(this.#watches.get(urlOf(target))?.packs.values() ?? [])];
     return times.filter((atMs) => Date.now() - atMs < AUTO_WINDOW_MS).length >= AUTO_PACKS;
   }
 
-  paused(target: MirrorTarget): boolean {
+  paused(target: RepositoryAddress): boolean {
     return Date.now() < (this.#watches.get(urlOf(target))?.pausedUntilMs ?? 0);
   }
 
   /** The fault that a fetch would only run into again. */
-  lastingFault(target: MirrorTarget): CacheError | undefined {
+  lastingFault(target: RepositoryAddress): CacheError | undefined {
     const error = this.problem(target);
     return isLasting(error) && this.paused(target) ? error : undefined;
   }
 
-  problem(target: MirrorTarget): CacheError | undefined {
+  problem(target: RepositoryAddress): CacheError | undefined {
     return this.#watches.get(urlOf(target))?.error;
   }
 
   /** Those whose last fetch failed. */
-  troubled(): MirrorTarget[] {
+  troubled(): RepositoryAddress[] {
     return [...this.#watches.values()].flatMap(({ target, error }) => (error ? [target] : []));
   }
 
   /** False if the error is one that callers who waited together have already reported. */
-  failed(target: MirrorTarget, error: CacheError): boolean {
+  failed(target: RepositoryAddress, error: CacheError): boolean {
     const watch = this.#watch(target);
     if (watch.error === error) return false;
     const kind = isLasting(error) ? 'lasting' : 'passing';
@@ -71,11 +71,11 @@ export class Demand {
     return true;
   }
 
-  succeeded(target: MirrorTarget): void {
+  succeeded(target: RepositoryAddress): void {
     Object.assign(this.#watch(target), { failures: 0, pausedUntilMs: 0, error: undefined });
   }
 
-  evicted(target: MirrorTarget): void {
+  evicted(target: RepositoryAddress): void {
     this.#watch(target).pausedUntilMs = Date.now() + PAUSE_AFTER_EVICTION_MS;
   }
 
@@ -83,7 +83,7 @@ export class Demand {
     for (const [url, { target }] of [...this.#watches]) if (target.name === name) this.#watches.delete(url);
   }
 
-  #watch({ origin, path, name }: MirrorTarget): Watch {
+  #watch({ origin, path, name }: RepositoryAddress): Watch {
     const target = { origin, path, name };
     const fresh = { target, packs: new Map(), failures: 0, pausedUntilMs: 0, error: undefined };
     const watch = this.#watches.get(urlOf(target)) ?? fresh;

@@ -12,7 +12,8 @@ import { sha256Hex } from '../../../base/hash.ts';
 import { HOUR_MS, SECOND_MS } from '../../../base/units.ts';
 import type { RepositorySettings } from '../../../config/blocks/git.ts';
 import { GitFailure, type GitRunner } from '../git-runner.ts';
-import { type GitTransport, type MirrorTarget, urlOf } from '../transport.ts';
+import type { DatedListing } from '../refs/state.ts';
+import { type GitTransport, type RepositoryAddress, urlOf } from '../transport.ts';
 import { BareRepository, type RepositoryStats } from './bare-repository.ts';
 import { namingMissingFile } from './faults.ts';
 import { Integrity } from './integrity.ts';
@@ -28,7 +29,7 @@ const BUILD_QUEUE_TIMEOUT_MS = HOUR_MS;
 const STOPPED_PATIENCE_MS = 10 * SECOND_MS;
 
 export interface MirrorParts {
-  readonly target: MirrorTarget;
+  readonly target: RepositoryAddress;
   readonly directory: string;
   readonly git: GitRunner;
   readonly settings: RepositorySettings;
@@ -39,12 +40,21 @@ export interface MirrorParts {
   readonly onCorrupt: (mirror: Mirror, error: CacheError) => void;
 }
 
+export interface UpdateOptions {
+  /** With this, a fetch that was already under way may do, whoever made it. */
+  readonly satisfied?: (() => Promise<boolean>) | undefined;
+  /** What the caller has just been shown. The mirror then takes these refs, and asks for no others. */
+  readonly listed?: DatedListing | undefined;
+}
+
 export class Mirror {
-  readonly target: MirrorTarget;
+  readonly target: RepositoryAddress;
   readonly settings: RepositorySettings;
   readonly repository: BareRepository;
   readonly lookup: ObjectLookup;
   usedAtMs: number;
+  /** Changes before the refs do, and again after. */
+  refsVersion = 0;
   /** When upkeep last tried a fetch, which a private origin may well refuse. */
   askedUnpromptedAtMs = 0;
   stats: RepositoryStats = { sizeBytes: 0, packs: 0, looseObjects: 0, bitmap: false, commitGraph: false };
@@ -59,7 +69,9 @@ export class Mirror {
   #removed = false;
   /** Orders calls and fetches, which the clock is too coarse to do. */
   #ticks = 0;
-  #fetchedAt = 0;
+  #fetched: { readonly startedAt: number; readonly whose: string } | undefined;
+  /** When the origin was asked for the newest of the refs. */
+  #listedAtMs = 0;
   #failure: { readonly endedAt: number; readonly whose: string; readonly error: CacheError } | undefined;
   #nextHistoryCheckAtMs = 0;
 
@@ -135,13 +147,14 @@ export class Mirror {
   }
 
   /**
-   * Resolves once a fetch that began after this call has succeeded, so callers who wait together share one. With
-   * `satisfied`, one that was already under way may do.
+   * Resolves once a fetch that began after this call has succeeded, so callers who wait together share one. It must have
+   * been made with the same credential, since an origin may show each login other refs.
    */
-  update(transport: GitTransport, satisfied?: () => Promise<boolean>): Promise<void> {
+  update(transport: GitTransport, { satisfied, listed }: UpdateOptions = {}): Promise<void> {
     const calledAt = ++this.#ticks;
     return this.#inTurn('writer', async () => {
-      if (this.#fetchedAt > calledAt || (this.#record && (await satisfied?.()))) return;
+      const shared = this.#fetched && this.#fetched.startedAt > calledAt && this.#fetched.whose === whose(transport);
+      if (shared || (this.#record && (await satisfied?.()))) return;
       const failure = this.#failure;
       if (failure && failure.endedAt > calledAt) {
         // A refusal says nothing of another caller's credentials.
@@ -150,8 +163,11 @@ export class Mirror {
       }
       const startedAt = ++this.#ticks;
       try {
-        await (this.#record ? this.#fetch(transport) : this.#build(transport));
-        this.#fetchedAt = startedAt;
+        // An older listing would take the mirror's refs back in time.
+        const usable = listed?.listing.detailed && listed.listing.refs && listed.askedAtMs >= this.#listedAtMs;
+        const partial = this.#record && usable ? listed : undefined;
+        await (this.#record ? this.#fetch(transport, partial) : this.#build(transport));
+        if (!partial) this.#fetched = { startedAt, whose: whose(transport) };
       } catch (thrown) {
         const error = namingMissingFile(thrown);
         this.#failure = { endedAt: ++this.#ticks, whose: whose(transport), error: toCacheError(error) };
@@ -236,7 +252,7 @@ export class Mirror {
     }
   }
 
-  async #fetch(transport: GitTransport): Promise<void> {
+  async #fetch(transport: GitTransport, listed?: DatedListing): Promise<void> {
     const { git, settings, target } = this.#parts;
     const limitBytes = this.#parts.roomBytes();
     const { repository, lookup } = this;
@@ -244,21 +260,35 @@ export class Mirror {
     await git.checkVersion();
     await this.checkFiles('changed');
     const before = this.#record;
-    const { listing, changed } = await sync({ repository, lookup, transport, settings, limitBytes, before }).catch(
-      async (error) => {
-        // A pack may have come in before the failure, and no ref may ever lead to it.
-        if (before) await this.#save({ changedAtMs: nowMs });
-        throw error;
-      },
-    );
-    const { objectFormat, head, count: refs } = listing;
+    const onNewRefs = (): void => void this.refsVersion++;
+    const options = {
+      repository,
+      lookup,
+      transport,
+      settings,
+      limitBytes,
+      before,
+      listing: listed?.listing,
+      onNewRefs,
+    };
+    const { saved, changed } = await sync(options).catch(async (error) => {
+      // A pack may have come in before the failure, and no ref may ever lead to it.
+      if (before) await this.#save({ changedAtMs: nowMs });
+      throw error;
+    });
+    const {
+      server: { objectFormat },
+      head,
+      count: refs,
+    } = saved;
+    this.#listedAtMs = listed?.askedAtMs ?? nowMs;
     this.stats = await repository.stats();
     this.#record ??= {
       ...{ version: 1, origin: target.origin.name, url: urlOf(target), path: target.path, name: target.name },
       ...{ objectFormat, head, refs, builtAtMs: nowMs, usedAtMs: nowMs, repackedAtMs: 0 },
       ...{ updatedAtMs: nowMs, changedAtMs: nowMs, prunedAsOfMs: nowMs },
     };
-    await this.#save({ head, refs, updatedAtMs: nowMs, ...(changed && { changedAtMs: nowMs }) });
+    await this.#save({ head, refs, ...(!listed && { updatedAtMs: nowMs }), ...(changed && { changedAtMs: nowMs }) });
   }
 
   async #repack(kind: 'geometric' | 'prune'): Promise<void> {

@@ -2,26 +2,18 @@
 import { join } from 'node:path';
 import { CacheError, codeOf, messageOf, toCacheError } from '../../../base/errors.ts';
 import { type GitConfig, repositorySettings } from '../../../config/blocks/git.ts';
-import { type CredentialsContext, operatorCredentials } from '../../../origin/credentials.ts';
-import type { Logger } from '../../../telemetry/log.ts';
+import { operatorCredentials } from '../../../origin/credentials.ts';
+import type { ProtocolContext } from '../../protocol.ts';
 import { GitRunner } from '../git-runner.ts';
-import { type GitTransport, type MirrorTarget, operatorTransport, urlOf } from '../transport.ts';
+import { type GitTransport, operatorTransport, type RepositoryAddress, urlOf } from '../transport.ts';
 import type { RepositoryStats } from './bare-repository.ts';
 import { Demand } from './demand.ts';
 import type { MirrorLease } from './lease.ts';
-import type { Mirror } from './mirror.ts';
+import type { Mirror, UpdateOptions } from './mirror.ts';
 import { MirrorRegistry, mayMirror } from './registry.ts';
 import { isAbandoned, isOverdue, needsPrune, needsRefs, needsRepack, roundIntervalMs } from './upkeep.ts';
 
-/** The parts of the service's context that mirrors use. */
-export interface MirrorsContext extends CredentialsContext {
-  readonly log: Logger;
-  readonly cache: { readonly limits: { readonly maxTtlMs: number } };
-  readonly storage: {
-    readonly ledger: { rotateEpoch(scope: string): Promise<void> };
-    onPurge(listener: (scope: string) => Promise<void>): void;
-  };
-}
+type MirrorsContext = Pick<ProtocolContext, 'config' | 'origins' | 'client' | 'cache' | 'log'>;
 
 export interface MirrorStatus extends Partial<RepositoryStats> {
   /** Folded: `github.com/acme/app`. */
@@ -54,7 +46,7 @@ export class Mirrors {
   #closedFor: CacheError | undefined;
 
   constructor(context: MirrorsContext, config: GitConfig) {
-    const { origins, log, storage } = context;
+    const { origins, log, cache } = context;
     this.#context = context;
     this.#config = config;
     const directory = join(context.config.state, 'mirrors');
@@ -63,7 +55,7 @@ export class Mirrors {
     this.#loaded = this.#registry
       .load()
       .catch((error) => log.warn({ error: messageOf(error) }, 'cannot read the mirrors'));
-    storage.onPurge(async (name) => {
+    cache.onPurge(async (name) => {
       await this.#loaded;
       this.#demand.forget(name);
       await this.#registry.purge(
@@ -86,24 +78,24 @@ export class Mirrors {
   }
 
   /** False with `mirror = "never"`, and for an origin that is only observed. */
-  allows(target: MirrorTarget): boolean {
+  allows(target: RepositoryAddress): boolean {
     return mayMirror(this.#config, target);
   }
 
   /** The mirror, if it is whole and may be served from. It does no I/O. */
-  ready(target: MirrorTarget): Mirror | undefined {
+  ready(target: RepositoryAddress): Mirror | undefined {
     const mirror = this.#registry.find(target);
     return mirror?.record && !isOverdue(mirror.record, this.#maxTtlMs) ? mirror : undefined;
   }
 
   /** Whether the repository's misses call for a mirror. */
-  wanted(target: MirrorTarget): boolean {
+  wanted(target: RepositoryAddress): boolean {
     if (!this.allows(target) || this.#demand.paused(target)) return false;
     return repositorySettings(this.#config, target.name).mirror === 'always' || this.#demand.keepsMissing(target);
   }
 
   /** The origin is making a pack. With the `caller` whom it has just admitted, that may start a build. */
-  notePack(target: MirrorTarget, packKey: string, caller: GitTransport | undefined): void {
+  notePack(target: RepositoryAddress, packKey: string, caller: GitTransport | undefined): void {
     if (!this.allows(target)) return;
     this.#demand.notePack(target, packKey);
     if (!caller || !this.wanted(target) || this.#current(target)) return;
@@ -116,7 +108,7 @@ export class Mirrors {
     mirror.usedAtMs = Date.now();
     const current = async (): Promise<boolean> => !mirror.record || !needsRefs(mirror.record, this.#maxTtlMs);
     if (!mirror.record || !needsRefs(mirror.record, this.#maxTtlMs) || this.#demand.paused(mirror.target)) return;
-    this.refresh(mirror, caller, current).catch(() => {});
+    this.refresh(mirror, caller, { satisfied: current }).catch(() => {});
   }
 
   /**
@@ -124,22 +116,22 @@ export class Mirrors {
    * share one fetch, so this proves nothing about `caller`: check their grant first. With no caller, it fetches with the
    * operator's credentials, or with none.
    */
-  async update(target: MirrorTarget, caller?: GitTransport): Promise<Mirror> {
+  async update(target: RepositoryAddress, caller?: GitTransport, options?: UpdateOptions): Promise<Mirror> {
     await this.#loaded;
     if (!this.allows(target)) throw new CacheError('no-mirror', 'this repository is not mirrored', { status: 404 });
     const mirror = this.#current(target) ?? this.#registry.add(target);
-    await this.refresh(mirror, caller);
+    await this.refresh(mirror, caller, options);
     return mirror;
   }
 
-  /** Like `update`, for this very mirror. With `satisfied`, a fetch that was already under way may do. */
-  async refresh(mirror: Mirror, caller: GitTransport | undefined, satisfied?: () => Promise<boolean>): Promise<void> {
+  /** Like `update`, for this very mirror. */
+  async refresh(mirror: Mirror, caller: GitTransport | undefined, options?: UpdateOptions): Promise<void> {
     const { target } = mirror;
     const first = !mirror.record && mirror.idle;
     try {
       const obstacle = this.#closedFor ?? this.#demand.lastingFault(target);
       if (obstacle) throw obstacle;
-      await mirror.update(caller ?? this.#operatorTransport(target), satisfied);
+      await mirror.update(caller ?? this.#operatorTransport(target), options);
     } catch (error) {
       this.#onFailure(mirror, toCacheError(error));
       throw error;
@@ -154,7 +146,10 @@ export class Mirrors {
    * The mirror as a directory that nothing changes. It is first built or brought up to date, as by `update`, unless the
    * origin was asked within `maxAgeMs`.
    */
-  async lease(target: MirrorTarget, options: { caller?: GitTransport; maxAgeMs?: number } = {}): Promise<MirrorLease> {
+  async lease(
+    target: RepositoryAddress,
+    options: { caller?: GitTransport; maxAgeMs?: number } = {},
+  ): Promise<MirrorLease> {
     await this.#loaded;
     const attempt = async (): Promise<MirrorLease> => {
       const held = this.ready(target);
@@ -198,13 +193,13 @@ export class Mirrors {
   }
 
   /** The mirror that is whole or being built. */
-  #current(target: MirrorTarget): Mirror | undefined {
+  #current(target: RepositoryAddress): Mirror | undefined {
     const mirror = this.#registry.find(target);
     if (mirror?.record && isOverdue(mirror.record, this.#maxTtlMs)) this.#registry.discard(mirror, 'overdue');
     return this.#registry.find(target);
   }
 
-  #operatorTransport(target: MirrorTarget): GitTransport {
+  #operatorTransport(target: RepositoryAddress): GitTransport {
     const login = operatorCredentials(this.#context).forWork(target.origin, target.name);
     return operatorTransport(this.#context.client, target, login);
   }
@@ -223,13 +218,13 @@ export class Mirrors {
   }
 
   #onCorrupt(mirror: Mirror, error: CacheError): void {
-    const { log, storage } = this.#context;
+    const { log, cache } = this.#context;
     const { target } = mirror;
     log.warn({ repository: target.name, error: error.message }, 'a mirror is corrupt');
     this.#registry.discard(mirror, error.code);
     this.#demand.lost(target);
     // Packs that were made from it may carry the damage.
-    storage.ledger.rotateEpoch(target.name).catch((thrown) => log.warn({ error: messageOf(thrown) }, 'no new epoch'));
+    cache.invalidate(target.name).catch((thrown) => log.warn({ error: messageOf(thrown) }, 'no new epoch'));
   }
 
   /** One mirror at a time, so that upkeep takes one git process at most. */
@@ -262,13 +257,4 @@ export class Mirrors {
     if (needsPrune(mirror.record, maxTtlMs)) await mirror.prune();
     else if (needsRepack(mirror)) await mirror.repack();
   }
-}
-
-const instances = new WeakMap<MirrorsContext['storage'], Mirrors>();
-
-/** The one instance for a service, or `undefined` with git turned off. */
-export function mirrorsOf(context: MirrorsContext): Mirrors | undefined {
-  const { git } = context.config;
-  if (git && !instances.has(context.storage)) instances.set(context.storage, new Mirrors(context, git));
-  return instances.get(context.storage);
 }

@@ -9,7 +9,7 @@ import { type GitConfig, repositorySettings } from '../../../config/blocks/git.t
 import type { Origins } from '../../../origin/origins.ts';
 import type { Logger } from '../../../telemetry/log.ts';
 import type { GitRunner } from '../git-runner.ts';
-import { type MirrorTarget, urlOf } from '../transport.ts';
+import { type RepositoryAddress, urlOf } from '../transport.ts';
 import type { MirrorLease } from './lease.ts';
 import { Mirror, type MirrorParts } from './mirror.ts';
 import { type MirrorRecord, readRecord } from './record.ts';
@@ -26,7 +26,7 @@ export interface RegistryOptions {
   readonly onCorrupt: MirrorParts['onCorrupt'];
 }
 
-export function mayMirror(config: GitConfig, { origin, name }: MirrorTarget): boolean {
+export function mayMirror(config: GitConfig, { origin, name }: RepositoryAddress): boolean {
   return origin.config?.mode !== 'observe' && repositorySettings(config, name).mirror !== 'never';
 }
 
@@ -56,7 +56,7 @@ export class MirrorRegistry {
     return [...this.#byUrl.values()];
   }
 
-  find(target: MirrorTarget): Mirror | undefined {
+  find(target: RepositoryAddress): Mirror | undefined {
     return this.#byUrl.get(urlOf(target));
   }
 
@@ -78,7 +78,7 @@ export class MirrorRegistry {
     }
   }
 
-  add({ origin, path, name }: MirrorTarget, directory = this.#newDirectory(), record?: MirrorRecord): Mirror {
+  add({ origin, path, name }: RepositoryAddress, directory = this.#newDirectory(), record?: MirrorRecord): Mirror {
     const { git, config, onCorrupt } = this.#parts;
     const target = { origin, path, name };
     const settings = repositorySettings(config, name);

@@ -2,12 +2,13 @@
 import { appendFile, mkdir, rename, rm } from 'node:fs/promises';
 import type { RepositorySettings } from '../../../config/blocks/git.ts';
 import { badAnswer } from '../../../git/pkt-line.ts';
-import { isBranchOrTag, PACKED_REFS, type RefParser } from '../../../git/refs.ts';
+import { isBranchOrTag, PACKED_REFS } from '../../../git/refs.ts';
+import type { Listing } from '../refs/listing.ts';
 import type { GitTransport } from '../transport.ts';
 import type { BareRepository } from './bare-repository.ts';
-import { corrupt } from './faults.ts';
+import { corrupt, isLasting } from './faults.ts';
 import { fetchPack, STAGING, tooLarge } from './incoming-pack.ts';
-import { saveListing } from './listing.ts';
+import { type SavedRefs, saveAllRefs, saveMergedRefs } from './listing.ts';
 import type { ObjectLookup } from './object-lookup.ts';
 import { linesOf, readRefs } from './packed-refs.ts';
 import type { MirrorRecord } from './record.ts';
@@ -20,7 +21,7 @@ const MAX_HAVES = 2000;
 const ANCESTOR_HAVES = 256;
 const IDS_PER_WRITE = 10_000;
 
-export interface SyncOrder {
+export interface SyncOptions {
   readonly repository: BareRepository;
   readonly lookup: ObjectLookup;
   readonly transport: GitTransport;
@@ -28,6 +29,10 @@ export interface SyncOrder {
   readonly limitBytes: number;
   /** What the mirror was made from last time, if it exists. */
   readonly before: Pick<MirrorRecord, 'objectFormat' | 'head'> | undefined;
+  /** Used instead of asking the origin for its refs. */
+  readonly listing: Listing | undefined;
+  /** Called just before the refs are replaced, and just after. */
+  readonly onNewRefs: () => void;
 }
 
 interface Changes {
@@ -71,7 +76,7 @@ async function compareRefs(oldFile: string, newFile: string, idsFile: string): P
   return changes;
 }
 
-async function havesFor({ repository, lookup, before }: SyncOrder, { moved, unmoved }: Changes): Promise<string[]> {
+async function havesFor({ repository, lookup, before }: SyncOptions, { moved, unmoved }: Changes): Promise<string[]> {
   const tips = [...(before?.head.id ? [before.head.id] : []), ...moved, ...unmoved];
   if ((await lookup.missing(tips)).length > 0) throw corrupt('an object that a ref names is missing');
   if (moved.size === 0) return [...new Set(tips)];
@@ -92,44 +97,54 @@ async function* missingBatches(lookup: ObjectLookup, idsFile: string): AsyncGene
   if (batch.size > 0) yield [...batch];
 }
 
-export async function sync(order: SyncOrder): Promise<{ listing: RefParser; changed: boolean }> {
-  const { repository, lookup, transport, settings, before, limitBytes } = order;
+function retryable(error: unknown): false {
+  if (isLasting(error)) throw error;
+  return false;
+}
+
+export async function sync(options: SyncOptions): Promise<{ saved: SavedRefs; changed: boolean }> {
+  const { repository, lookup, transport, settings, before, limitBytes, listing, onNewRefs } = options;
   const staging = repository.path(STAGING);
   const [refsFile, idsFile] = [repository.path(STAGING, PACKED_REFS), repository.path(STAGING, 'new-ids')];
   await rm(staging, { recursive: true, force: true });
   await mkdir(staging, { recursive: true });
   try {
-    const listing = await saveListing(transport, refsFile, repository.signal);
-    const { head, objectFormat } = listing;
+    const saved =
+      listing && before
+        ? await saveMergedRefs(listing, repository.path(PACKED_REFS), before.head, refsFile)
+        : await saveAllRefs(transport, before && transport.server, refsFile, repository.signal);
+    const { head, server } = saved;
+    const { objectFormat } = server;
     if (!before) await repository.create(objectFormat);
     else if (before.objectFormat !== objectFormat) throw corrupt('the origin now uses another hash function');
 
     await appendFile(idsFile, head.id ? `${head.id}\n` : '');
     const changes = await compareRefs(repository.path(PACKED_REFS), refsFile, idsFile);
-    const haves = await havesFor(order, changes);
+    const haves = await havesFor(options, changes);
     let justFetched: string[] = [];
     for await (const wants of missingBatches(lookup, idsFile)) {
       const roomBytes = limitBytes - (await repository.stats()).sizeBytes;
-      await fetchPack(repository, {
-        transport,
-        server: listing,
-        wants,
-        haves: [...haves, ...justFetched],
-        settings,
-        roomBytes,
-      });
+      const incoming = { transport, server, wants, haves: [...haves, ...justFetched], settings, roomBytes };
+      const { packTransport } = transport;
+      // The operator's login may not open this repository, which the caller's does.
+      const fetched =
+        packTransport &&
+        (await fetchPack(repository, { ...incoming, transport: packTransport }).then(() => true, retryable));
+      if (!fetched) await fetchPack(repository, incoming);
       if ((await lookup.missing(wants)).length > 0) throw badAnswer('lacks an object that was asked for');
       const step = Math.ceil(wants.length / MAX_HAVES);
       justFetched = wants.filter((_, index) => index % step === 0 || index === wants.length - 1);
     }
 
+    onNewRefs();
     await rename(refsFile, repository.path(PACKED_REFS));
+    onNewRefs();
     const headMoved = head.id !== before?.head.id || head.target !== before?.head.target;
     if (headMoved) await repository.setHead(head);
     await rm(idsFile);
     const { sizeBytes } = await repository.stats();
     if (sizeBytes > limitBytes) throw tooLarge(sizeBytes);
-    return { listing, changed: changes.changed || headMoved };
+    return { saved, changed: changes.changed || headMoved };
   } finally {
     await rm(staging, { recursive: true, force: true });
   }

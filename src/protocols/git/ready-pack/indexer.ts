@@ -8,8 +8,8 @@ import { CacheError, messageOf } from '../../../base/errors.ts';
 import { MIB, SECOND_MS } from '../../../base/units.ts';
 import { HASH_BYTES, type ObjectFormat } from '../../../git/object-format.ts';
 import type { PartFile, PartHeader } from '../../../git/ready-pack-format.ts';
+import type { GitContext } from '../context.ts';
 import { BareRepository, PACK_FOLDER } from '../mirror/bare-repository.ts';
-import type { GitContext } from '../remote.ts';
 
 /** It bounds the scratch space and index-pack's memory. */
 const MAX_INDEXINGS = 4;

@@ -1,7 +1,7 @@
 /** Makes a part out of the ordinary cache's pack, once, and keeps it as an entry of its own. */
 import { CacheError } from '../../../base/errors.ts';
 import { bodyStream, closeBody, contentLength, type Reply, textReply } from '../../../base/http.ts';
-import { type CachePlan, type EntryAddress, replyPlan } from '../../../engine/plan.ts';
+import type { CachePlan, EntryAddress } from '../../../engine/plan.ts';
 import {
   encodeHeader,
   FORMAT_VERSION,
@@ -11,8 +11,8 @@ import {
 } from '../../../git/ready-pack-format.ts';
 import { declineReason, RESULT_TYPE } from '../../../git/smart-http.ts';
 import { storedHeaders } from '../remote.ts';
+import { type CacheableFetch, packPlan } from '../upload-pack/fetch.ts';
 import type { Indexer, ScratchRepository } from './indexer.ts';
-import type { Order } from './order.ts';
 import { unwrapPack } from './unwrap.ts';
 
 export interface TopUpTerms {
@@ -33,7 +33,8 @@ export function unsuitable(reason: string): Reply {
 }
 
 async function makePart(
-  { remote, plan, fetch }: Order,
+  { remote, fetch }: CacheableFetch,
+  plan: CachePlan,
   scratch: ScratchRepository,
   topUp: TopUpTerms | undefined,
   signal: AbortSignal,
@@ -71,15 +72,16 @@ function sizeOf(header: PartHeader): number {
 }
 
 /** A fetch that cannot have a part is stored too, as a 422, so that the next caller does not pay to find that out. */
-export function partPlan(order: Order, indexer: Indexer, { topUp, built }: PartOptions): CachePlan {
-  const { plan, remote, fetch } = order;
+export function partPlan(request: CacheableFetch, indexer: Indexer, { topUp, built }: PartOptions): CachePlan {
+  const { remote, fetch, access } = request;
+  const plan = packPlan(request);
   const terms = topUp ? [topUp.limitBytes, ...topUp.mustExtend].join(' ') : '';
   const address = { ...plan.address, key: ['ready-pack', String(FORMAT_VERSION), terms, ...plan.address.key] };
 
   async function open(signal: AbortSignal): Promise<Reply> {
     const scratch = await indexer.open(fetch.objectFormat, signal);
     try {
-      const made = await makePart(order, scratch, topUp, signal);
+      const made = await makePart(request, plan, scratch, topUp, signal);
       if (typeof made === 'string') {
         scratch.close();
         return unsuitable(made);
@@ -100,7 +102,7 @@ export function partPlan(order: Order, indexer: Indexer, { topUp, built }: PartO
     kind: 'cache',
     address,
     subject: remote.subject,
-    access: remote.access,
+    access,
     source: {
       kind: 'source',
       checksAccess: false,
@@ -111,10 +113,4 @@ export function partPlan(order: Order, indexer: Indexer, { topUp, built }: PartO
       confirm: plan.source.kind === 'source' ? plan.source.confirm : undefined,
     },
   };
-}
-
-/** Serves an entry if it is held or on its way, and otherwise answers 404. */
-export function heldPlan({ remote }: Order, address: EntryAddress): CachePlan {
-  const source = replyPlan('not-held', textReply(404, 'not held'));
-  return { kind: 'cache', address, subject: remote.subject, access: remote.access, source };
 }

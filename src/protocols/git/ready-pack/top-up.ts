@@ -7,12 +7,14 @@
 import { bodyStream, chunksOf, closeBody, contentLength, type Reply } from '../../../base/http.ts';
 import { MIB } from '../../../base/units.ts';
 import type { Call, Plan } from '../../../engine/plan.ts';
+import { bodyInMemory } from '../../../engine/request-body.ts';
 import { encodeFetch } from '../../../git/requests.ts';
-import type { FetchRequest } from '../../../git/upload-pack-request.ts';
+import { type FetchRequest, parseV2Fetch } from '../../../git/upload-pack-request.ts';
+import { heldOnlyPlan } from '../../stored-entry.ts';
+import type { CacheableFetch } from '../upload-pack/fetch.ts';
 import type { Base } from './bases.ts';
 import type { Indexer } from './indexer.ts';
-import { type Order, orderFor, parseFetch } from './order.ts';
-import { heldPlan, partPlan } from './part.ts';
+import { partPlan } from './part.ts';
 
 /** Past a fifth of its base, a top-up costs each client more than a new base costs the cache. */
 const MAX_SHARE_OF_BASE = 0.2;
@@ -45,20 +47,25 @@ function joined(first: Reply, second: Reply): Reply {
 }
 
 /** `undefined` if the base has gone, or does not fit. */
-export async function toppedUp(order: Order, base: Base, indexer: Indexer, call: Call): Promise<Plan | undefined> {
-  const { cache } = order.remote.context;
-  const [wants, tips] = [new Set(order.fetch.wants.items), new Set(base.tips)];
+export async function toppedUp(
+  request: CacheableFetch,
+  base: Base,
+  indexer: Indexer,
+  call: Call,
+): Promise<Plan | undefined> {
+  const { cache } = request.remote.context;
+  const [wants, tips] = [new Set(request.fetch.wants.items), new Set(base.tips)];
   const added = [...wants].filter((id) => !tips.has(id));
-  const body = topUpRequest(order.fetch, added, base.tips);
-  const fetch = parseFetch(body);
+  const body = topUpRequest(request.fetch, added, base.tips);
+  const fetch = parseV2Fetch(body);
   if (!fetch) return undefined;
 
-  const { reply: held } = await cache.load(heldPlan(order, base.address), call);
+  const { reply: held } = await cache.load(heldOnlyPlan(base.address, request.remote.subject), call);
   let answer: Plan | undefined;
   try {
-    const next = held.status === 200 ? await orderFor(order.remote, body, fetch, call) : undefined;
-    // The tags may have changed since the base was chosen.
-    if (!next || next.family.join() !== order.family.join()) return undefined;
+    if (held.status !== 200) return undefined;
+    // Its wants are among those that the caller has been allowed.
+    const next = { ...request, body: bodyInMemory(body), fetch };
     const topUp = {
       mustExtend: base.tips.filter((id) => !wants.has(id)),
       limitBytes: Math.max(ALWAYS_SMALL_BYTES, Math.floor(base.packBytes * MAX_SHARE_OF_BASE)),

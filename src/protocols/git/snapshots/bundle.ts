@@ -1,52 +1,39 @@
 /** `snapshot.bundle?base=SHA`: what takes a client that cannot catch up by itself from a snapshot to the origin's HEAD. */
 import { CacheError } from '../../../base/errors.ts';
 import { bodyStream, NO_BYTES, type Reply } from '../../../base/http.ts';
-import { type Plan, replyPlan } from '../../../engine/plan.ts';
-import { objectFormatOf } from '../../../git/object-format.ts';
-import { discoverRefs, type Head, RefParser } from '../../../git/refs.ts';
+import { type Call, type Plan, replyPlan } from '../../../engine/plan.ts';
+import { isObjectId } from '../../../git/object-format.ts';
+import { BRANCH_PREFIX, type Head } from '../../../git/refs.ts';
+import { reachesCommits } from '../mirror/ancestry.ts';
 import type { Mirror } from '../mirror/mirror.ts';
+import type { Listing } from '../refs/listing.ts';
+import { listCloneRefs } from '../refs/own-listing.ts';
 import type { Remote } from '../remote.ts';
-import { askThrough } from '../transport.ts';
 import { addressOf, type Snapshot } from './catalog.ts';
 
 export const BUNDLE_ENDPOINT = 'snapshot.bundle';
 const BUNDLE_HEADERS = { 'content-type': 'application/x-git-bundle', 'cache-control': 'private, no-cache' };
 
-/** One small request, where updating the mirror lists every ref. It gives nothing if the origin speaks only v0. */
-async function originHead(remote: Remote, { commit }: Snapshot, signal: AbortSignal): Promise<Head> {
-  const objectFormat = objectFormatOf(commit);
-  const parser = new RefParser({ objectFormat });
-  try {
-    for await (const _ of discoverRefs(askThrough(remote, signal), parser, ['HEAD']));
-    return parser.head;
-  } catch {
-    return {};
-  }
-}
-
-async function leadsTo(mirror: Mirror, base: string, tip: string): Promise<boolean> {
-  return mirror.use(async () => {
-    if ((await mirror.lookup.missing([base])).length > 0) return false;
-    // With a base that is no commit, git fails, and that must not put the mirror under suspicion.
-    const found = await mirror.repository.run(['merge-base', base, tip], { alsoSuccess: [1, 128] });
-    return found.trim() === base;
-  });
+/** The mirror, with the commit that the caller was shown as HEAD. */
+export function mirrorWithHead(remote: Remote, listing: Listing): Promise<Mirror> {
+  const { location, view, listingMaxAgeMs, context } = remote;
+  const wanted = listing.head.id ? [listing.head.id] : [];
+  const satisfied = async (): Promise<boolean> =>
+    (await context.mirrors.ready(location)?.lookup.missing(wanted))?.length === 0;
+  const listed = view.listings(listingMaxAgeMs).find((each) => each.listing.digest === listing.digest);
+  return context.mirrors.update(location, remote, { satisfied, listed });
 }
 
 /** `diverged` is a force push or another default branch, which no fast-forward can follow. */
 export async function standingOf(
   remote: Remote,
   snapshot: Snapshot,
-  signal: AbortSignal,
+  listing: Listing,
 ): Promise<'current' | 'behind' | 'diverged'> {
-  const branch = Buffer.from(`refs/heads/${snapshot.branch}`).toString('latin1');
-  const quick = await originHead(remote, snapshot, signal);
-  if (quick.id === snapshot.commit && quick.target === branch) return 'current';
-  const mirror = await remote.context.mirrors.update(remote.location, remote);
-  const { id, target } = mirror.record?.head ?? {};
-  if (!id || target !== branch) return 'diverged';
+  const { id, target } = listing.head;
+  if (!id || target !== Buffer.from(BRANCH_PREFIX + snapshot.branch).toString('latin1')) return 'diverged';
   if (id === snapshot.commit) return 'current';
-  return (await leadsTo(mirror, snapshot.commit, id)) ? 'behind' : 'diverged';
+  return (await reachesCommits(await mirrorWithHead(remote, listing), [id], [snapshot.commit])) ? 'behind' : 'diverged';
 }
 
 /** gitformat-bundle. Written here, since `git bundle` would take the branch's commit of a later moment. */
@@ -73,16 +60,22 @@ async function openBundle(mirror: Mirror, base: string, { id, target }: Head, si
 }
 
 /** Only for a caller with a grant. */
-export async function bundlePlan(remote: Remote): Promise<Plan> {
-  const { context, location, request, subject, access } = remote;
+export async function bundlePlan(remote: Remote, call: Call): Promise<Plan> {
+  const { location, request, subject, access } = remote;
   const base = new URLSearchParams(request.query).get('base')?.toLowerCase() ?? '';
-  if (!/^([0-9a-f]{40}|[0-9a-f]{64})$/.test(base)) {
+  if (!isObjectId(base)) {
     throw new CacheError('bad-base', 'a bundle needs ?base= with a whole commit id', { status: 400 });
   }
-  const mirror = await context.mirrors.update(location, remote);
-  const head = mirror.record?.head ?? {};
+  const listing = await listCloneRefs(remote, call);
+  const { head } = listing;
   if (head.id === base) return replyPlan('up-to-date', { status: 204, headers: {}, body: NO_BYTES });
-  if (!head.id || !head.target || head.id.length !== base.length || !(await leadsTo(mirror, base, head.id))) {
+  const mirror = await mirrorWithHead(remote, listing);
+  if (
+    !head.id ||
+    !head.target ||
+    head.id.length !== base.length ||
+    !(await reachesCommits(mirror, [head.id], [base]))
+  ) {
     throw new CacheError('unknown-base', 'the default branch does not contain this base', { status: 404 });
   }
   return {

@@ -13,9 +13,9 @@ import { collectBody, type Reply } from '../../../base/http.ts';
 import { HOUR_MS, KIB, MIB, MINUTE_MS } from '../../../base/units.ts';
 import type { Access, CachePlan, EntryAddress, EntryHead } from '../../../engine/plan.ts';
 import { COMMIT_HEADER, formatLayout, LAYOUT_HEADER } from '../../../git/snapshot-format.ts';
+import type { GitContext } from '../context.ts';
 import type { MirrorLease } from '../mirror/lease.ts';
-import type { GitContext } from '../remote.ts';
-import { type GitTransport, type MirrorTarget, urlOf } from '../transport.ts';
+import { type GitTransport, type RepositoryAddress, urlOf } from '../transport.ts';
 import { archiveClone, type CloneState, stateOf } from './clone.ts';
 
 export interface Snapshot extends CloneState {
@@ -40,14 +40,14 @@ const LASTING_FAULTS = ['snapshot-too-large', 'too-large', 'archive-failed', 'gi
 const FAULT_MEMORY_MS = 5 * MINUTE_MS;
 const MAX_REMEMBERED_FAULTS = 1000;
 
-export function addressOf(target: MirrorTarget, ...key: string[]): EntryAddress {
+export function addressOf(target: RepositoryAddress, ...key: string[]): EntryAddress {
   return { scope: target.name, key: ['snapshot', FORMAT_VERSION, urlOf(target), ...key], lifetime: 'fixed' };
 }
 
 const snapshotIn = ({ notes }: EntryHead): Snapshot => JSON.parse(notes.snapshot as string);
 
 /** Where clients know the repository to be. The origin's `url` may be an address that only the cache can reach. */
-function publicUrlOf({ origin, path }: MirrorTarget): string {
+function publicUrlOf({ origin, path }: RepositoryAddress): string {
   const { protocol, host } = new URL(origin.url);
   return `${host === origin.name ? protocol : 'https:'}//${origin.name}${path}`;
 }
@@ -62,7 +62,7 @@ export class Catalog {
   }
 
   /** The newest snapshot whose archive is still held. It checks no access. */
-  async held(target: MirrorTarget): Promise<Snapshot | undefined> {
+  async held(target: RepositoryAddress): Promise<Snapshot | undefined> {
     const { cache } = this.#context;
     const newest = await cache.peek(addressOf(target, 'newest'));
     const snapshot = newest && snapshotIn(newest.head);
@@ -70,7 +70,12 @@ export class Catalog {
   }
 
   /** A snapshot with all that the origin had at `sinceMs`, or one that was already being made if `anyNew` allows. */
-  async refresh(target: MirrorTarget, caller: Caller | undefined, sinceMs: number, anyNew = false): Promise<Snapshot> {
+  async refresh(
+    target: RepositoryAddress,
+    caller: Caller | undefined,
+    sinceMs: number,
+    anyNew = false,
+  ): Promise<Snapshot> {
     for (;;) {
       const plan = this.#plan(target, caller, sinceMs);
       const { reply } = await this.#context.cache.load(plan, { signal: new AbortController().signal });
@@ -85,7 +90,7 @@ export class Catalog {
 
   /** Runs work on the mirror as a directory of its own. `work` must stop when its signal aborts. */
   async withLease<T>(
-    target: MirrorTarget,
+    target: RepositoryAddress,
     options: { readonly caller?: GitTransport | undefined; readonly maxAgeMs?: number; readonly signal: AbortSignal },
     work: (lease: MirrorLease, signal: AbortSignal) => Promise<T>,
   ): Promise<T> {
@@ -108,7 +113,7 @@ export class Catalog {
     }
   }
 
-  #plan(target: MirrorTarget, caller: Caller | undefined, sinceMs: number): CachePlan {
+  #plan(target: RepositoryAddress, caller: Caller | undefined, sinceMs: number): CachePlan {
     let record = '';
     return {
       kind: 'cache',
@@ -137,7 +142,11 @@ export class Catalog {
     };
   }
 
-  async #make(target: MirrorTarget, lease: MirrorLease, signal: AbortSignal): Promise<Omit<Snapshot, 'checkedAtMs'>> {
+  async #make(
+    target: RepositoryAddress,
+    lease: MirrorLease,
+    signal: AbortSignal,
+  ): Promise<Omit<Snapshot, 'checkedAtMs'>> {
     const { cache, log } = this.#context;
     const state = await stateOf(lease);
     const old = await this.held(target);
@@ -159,7 +168,7 @@ export class Catalog {
     }
   }
 
-  async #store(target: MirrorTarget, lease: MirrorLease, state: CloneState, signal: AbortSignal) {
+  async #store(target: RepositoryAddress, lease: MirrorLease, state: CloneState, signal: AbortSignal) {
     const { cache, mirrors, git } = this.#context;
     const order = { git: mirrors.git, lease, originUrl: publicUrlOf(target), limitBytes: git.mirrorLimitMb * MIB };
     const { layout, archive } = await archiveClone({ ...order, signal }, state);
@@ -176,7 +185,7 @@ export class Catalog {
     return { ...state, id, sizeBytes, madeAtMs };
   }
 
-  async #retire(target: MirrorTarget, { id }: Snapshot): Promise<void> {
+  async #retire(target: RepositoryAddress, { id }: Snapshot): Promise<void> {
     const { cache, log } = this.#context;
     try {
       if ((await this.held(target))?.id !== id) await cache.delete(addressOf(target, 'archive', id));

@@ -5,35 +5,30 @@ import { CacheError } from '../../../base/errors.ts';
 import { jsonReply } from '../../../base/http.ts';
 import { parseJson } from '../../../base/json.ts';
 import { MIB } from '../../../base/units.ts';
-import { type Plan, replyPlan } from '../../../engine/plan.ts';
+import { type Call, type Plan, replyPlan } from '../../../engine/plan.ts';
 import { bytesOf, type RequestBody } from '../../../engine/request.ts';
 import { PACKED_REFS } from '../../../git/refs.ts';
+import { withheldAmong } from '../access/objects.ts';
+import { resolveCommits } from '../mirror/ancestry.ts';
 import type { Mirror } from '../mirror/mirror.ts';
 import { readRefs } from '../mirror/packed-refs.ts';
+import { dialectOfOrigin } from '../refs/own-listing.ts';
 import type { Remote } from '../remote.ts';
 
 export const ENSURE_REFS_ENDPOINT = 'ensure-refs';
 const MAX_REQUEST_BYTES = MIB;
 
-const question = z.object({
+const requestSchema = z.object({
   refs: z.record(z.string(), z.string()).nullish(),
   commits: z.array(z.string().regex(/^[0-9a-f]{4,64}$/i)).nullish(),
 });
 
-async function questionIn(body: RequestBody): Promise<{ names: Set<string>; commits: string[] }> {
-  const { refs, commits } = question.safeParse(parseJson(await bytesOf(body))).data ?? {};
+async function requestIn(body: RequestBody): Promise<{ names: Set<string>; commits: string[] }> {
+  const { refs, commits } = requestSchema.safeParse(parseJson(await bytesOf(body))).data ?? {};
   const names = new Set(Object.keys(refs ?? {}));
   if (names.size > 0 || commits?.length) return { names, commits: commits ?? [] };
   const shape = '{"refs": {"refs/heads/main": ""}, "commits": ["a commit id"]}';
   throw new CacheError('bad-request', `the body must be JSON with one or both of ${shape}`, { status: 400 });
-}
-
-async function missingCommits(mirror: Mirror, commits: readonly string[]): Promise<string[]> {
-  if (commits.length === 0) return [];
-  const input = commits.map((commit) => `${commit}^{commit}\n`).join('');
-  const output = await mirror.use(() => mirror.repository.run(['cat-file', '--batch-check=%(objecttype)'], { input }));
-  const types = output.split('\n');
-  return commits.filter((_, index) => types[index] !== 'commit');
 }
 
 async function resolve(mirror: Mirror, names: ReadonlySet<string>): Promise<[name: string, id: string][]> {
@@ -46,17 +41,33 @@ async function resolve(mirror: Mirror, names: ReadonlySet<string>): Promise<[nam
   return found;
 }
 
-async function answer(remote: Remote, body: RequestBody): Promise<Plan> {
+/** What the mirror has of the request, and the origin would give this caller. */
+async function lookUp(
+  remote: Remote,
+  mirror: Mirror,
+  names: ReadonlySet<string>,
+  commits: readonly string[],
+  call: Call,
+) {
+  const [refs, ids] = [await resolve(mirror, names), await resolveCommits(mirror, commits)];
+  const found = [...refs.map(([, id]) => id), ...ids.filter((id) => id !== undefined)];
+  const withheld = await withheldAmong(remote, found, await dialectOfOrigin(remote, call));
+  return {
+    refs: refs.filter(([, id]) => !withheld.has(id)),
+    missing: commits.filter((_, index) => ids[index] === undefined || withheld.has(ids[index])),
+  };
+}
+
+async function answer(remote: Remote, body: RequestBody, call: Call): Promise<Plan> {
   const { location } = remote;
   const { mirrors } = remote.context;
-  const { names, commits } = await questionIn(body);
+  const { names, commits } = await requestIn(body);
   // A commit never changes, but only the origin knows where a ref is now.
   const held = names.size === 0 ? mirrors.ready(location) : undefined;
-  if (held && (await missingCommits(held, commits)).length === 0) {
+  if (held && (await lookUp(remote, held, names, commits, call)).missing.length === 0) {
     return replyPlan('ensure-refs', jsonReply(200, { fetched: false }));
   }
-  const mirror = await mirrors.update(location, remote);
-  const [refs, missing] = [await resolve(mirror, names), await missingCommits(mirror, commits)];
+  const { refs, missing } = await lookUp(remote, await mirrors.update(location, remote), names, commits, call);
   const value = {
     ...(refs.length > 0 && { refs: Object.fromEntries(refs) }),
     ...(missing.length > 0 && { missing_commits: missing }),
@@ -66,6 +77,6 @@ async function answer(remote: Remote, body: RequestBody): Promise<Plan> {
 }
 
 /** Only for a caller with a grant. */
-export function ensureRefsPlan(remote: Remote): Plan {
-  return { kind: 'read-body', limitBytes: MAX_REQUEST_BYTES, next: (body) => answer(remote, body) };
+export function ensureRefsPlan(remote: Remote, call: Call): Plan {
+  return { kind: 'read-body', limitBytes: MAX_REQUEST_BYTES, next: (body) => answer(remote, body, call) };
 }

@@ -3,31 +3,83 @@ import { mkdir, open } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { deferred } from '../../../base/async.ts';
 import { CacheError } from '../../../base/errors.ts';
-import { bodyStream, chunksOf, closeBody, type Reply, textReply } from '../../../base/http.ts';
-import { formatBytes } from '../../../base/units.ts';
-import type { Plan } from '../../../engine/plan.ts';
+import { bodyStream, chunksOf, closeBody, collectBody, jsonReply, type Reply } from '../../../base/http.ts';
+import { formatBytes, MIB } from '../../../base/units.ts';
+import type { CachePlan, Call, Plan } from '../../../engine/plan.ts';
 import { COMMIT_HEADER } from '../../../git/snapshot-format.ts';
-import { objectPlan } from '../lfs/download.ts';
+import { rememberedClaim } from '../access/objects.ts';
+import { askForOffers, objectPlan } from '../lfs/download.ts';
 import type { MirrorLease } from '../mirror/lease.ts';
+import { listCloneRefs } from '../refs/own-listing.ts';
 import type { Remote } from '../remote.ts';
 import { archiveOf } from './archive.ts';
+import { mirrorWithHead } from './bundle.ts';
 import { ARCHIVE_TYPE, addressOf, type Catalog } from './catalog.ts';
 import { type LfsPointer, lfsPointersOf } from './lfs-pointers.ts';
 import { tooLargeForSnapshot } from './tree.ts';
 
 export const LFS_SNAPSHOT_ENDPOINT = 'lfs-snapshot.tar.zst';
 const DOWNLOADS_AT_ONCE = 8;
+/** As git-lfs asks, and the most that GitHub takes. */
+const OBJECTS_PER_BATCH = 100;
+/** About 700,000 objects. */
+const MAX_POINTER_LIST_BYTES = 64 * MIB;
 
-const noObjects = (): Reply => textReply(404, 'cachew: the default branch has no LFS objects');
+function notGiven(oid: string): CacheError {
+  return new CacheError('lfs-missing', `the origin does not give the LFS object ${oid}`, { status: 502 });
+}
+
+/** Kept for each commit, since finding them reads all its small files. */
+async function pointersAt(remote: Remote, catalog: Catalog, commit: string, call: Call): Promise<LfsPointer[]> {
+  const { context, location, subject } = remote;
+  const find = async (lease: MirrorLease, signal: AbortSignal): Promise<Reply> =>
+    jsonReply(
+      200,
+      await lfsPointersOf(context.mirrors.git, commit, { cwd: lease.directory, env: { GIT_DIR: '.' }, signal }),
+    );
+  const plan: CachePlan = {
+    kind: 'cache',
+    address: addressOf(location, 'lfs-pointers', commit),
+    subject,
+    access: undefined,
+    source: {
+      kind: 'source',
+      checksAccess: false,
+      recordable: false,
+      open: ({ signal }) =>
+        catalog.withLease(location, { caller: remote, maxAgeMs: Number.POSITIVE_INFINITY, signal }, find),
+      admit: ({ status }) => ({ status, headers: {} }),
+    },
+  };
+  const { reply } = await context.cache.load(plan, call);
+  return JSON.parse((await collectBody(reply.body, MAX_POINTER_LIST_BYTES)).toString());
+}
+
+/** Anyone can commit a pointer, so having the commit is no right to the object. The batch call is the origin's check. */
+async function checkOffers(
+  remote: Remote,
+  commit: string,
+  pointers: readonly LfsPointer[],
+  { signal }: Call,
+): Promise<void> {
+  const claim = rememberedClaim(remote, `lfs ${commit}`);
+  if (claim.holds(0)) return;
+  const askedAtMs = Date.now();
+  for (let start = 0; start < pointers.length; start += OBJECTS_PER_BATCH) {
+    const batch = pointers.slice(start, start + OBJECTS_PER_BATCH);
+    const offered = new Set((await askForOffers(remote, batch, signal)).map(({ oid }) => oid));
+    const lacking = batch.find(({ oid }) => !offered.has(oid));
+    if (lacking) throw notGiven(lacking.oid);
+  }
+  claim.prove(askedAtMs);
+}
 
 /** Through the store, so an object that a client has fetched is not fetched again, nor the other way round. */
 async function saveObject(remote: Remote, pointer: LfsPointer, root: string, signal: AbortSignal): Promise<void> {
   const { oid } = pointer;
   const { reply } = await remote.context.cache.load(objectPlan(remote, pointer), { signal });
   try {
-    if (reply.status !== 200) {
-      throw new CacheError('lfs-missing', `the origin does not give the LFS object ${oid}`, { status: 502 });
-    }
+    if (reply.status !== 200) throw notGiven(oid);
     const path = join(root, 'lfs/objects', oid.slice(0, 2), oid.slice(2, 4), oid);
     await mkdir(dirname(path), { recursive: true });
     const file = await open(path, 'w');
@@ -41,11 +93,15 @@ async function saveObject(remote: Remote, pointer: LfsPointer, root: string, sig
   }
 }
 
-/** The folder that holds the objects, or `undefined` if there are none. */
-async function gather(remote: Remote, lease: MirrorLease, commit: string, signal: AbortSignal) {
-  const { mirrors, cache } = remote.context;
-  const pointers = await lfsPointersOf(mirrors.git, commit, { cwd: lease.directory, env: { GIT_DIR: '.' }, signal });
-  if (pointers.length === 0) return undefined;
+/** Gives the folder that holds the objects. */
+async function gather(
+  remote: Remote,
+  lease: MirrorLease,
+  all: readonly LfsPointer[],
+  signal: AbortSignal,
+): Promise<string> {
+  const { cache } = remote.context;
+  const pointers = [...all];
   const { maxObjectBytes } = cache.limits;
   if (pointers.reduce((sum, { size }) => sum + size, 0) > maxObjectBytes) {
     throw tooLargeForSnapshot(`its LFS objects take over ${formatBytes(maxObjectBytes)}`);
@@ -63,12 +119,17 @@ async function gather(remote: Remote, lease: MirrorLease, commit: string, signal
 }
 
 /** The lease lasts until the body is closed. */
-function openArchive(remote: Remote, catalog: Catalog, commit: string, signal: AbortSignal): Promise<Reply> {
+function openArchive(
+  remote: Remote,
+  catalog: Catalog,
+  commit: string,
+  pointers: readonly LfsPointer[],
+  signal: AbortSignal,
+): Promise<Reply> {
   const opened = deferred<Reply>();
   const options = { caller: remote, maxAgeMs: Number.POSITIVE_INFINITY, signal };
   const work = async (lease: MirrorLease, either: AbortSignal): Promise<void> => {
-    const root = await gather(remote, lease, commit, either);
-    if (!root) return opened.resolve(noObjects());
+    const root = await gather(remote, lease, pointers, either);
     const closed = deferred();
     const stopper = new AbortController();
     const archive = archiveOf(root, ['.'], AbortSignal.any([either, stopper.signal]));
@@ -82,10 +143,16 @@ function openArchive(remote: Remote, catalog: Catalog, commit: string, signal: A
 }
 
 /** Only for a caller with a grant. */
-export async function lfsSnapshotPlan(remote: Remote, catalog: Catalog): Promise<Plan> {
-  const { context, location, subject, access } = remote;
-  const commit = (await context.mirrors.update(location, remote)).record?.head.id;
+export async function lfsSnapshotPlan(remote: Remote, catalog: Catalog, call: Call): Promise<Plan> {
+  const { location, subject, access } = remote;
+  const listing = await listCloneRefs(remote, call);
+  const commit = listing.head.id;
   if (!commit) throw new CacheError('no-branch', 'the default branch has no commit', { status: 404 });
+  await mirrorWithHead(remote, listing);
+  const pointers = await pointersAt(remote, catalog, commit, call);
+  if (pointers.length === 0)
+    throw new CacheError('no-lfs-objects', 'the default branch has no LFS objects', { status: 404 });
+  await checkOffers(remote, commit, pointers, call);
   return {
     kind: 'cache',
     address: addressOf(location, 'lfs', commit),
@@ -95,8 +162,7 @@ export async function lfsSnapshotPlan(remote: Remote, catalog: Catalog): Promise
       kind: 'source',
       checksAccess: false,
       recordable: false,
-      open: ({ signal }) => openArchive(remote, catalog, commit, signal),
-      // That a commit has no objects is worth keeping too: finding out reads all its small files.
+      open: ({ signal }) => openArchive(remote, catalog, commit, pointers, signal),
       admit: ({ status, headers }) => ({ status, headers }),
     },
     present: ({ headers }, bodyId) => ({ ...headers, etag: `"${bodyId}"` }),

@@ -4,12 +4,12 @@ import { MAX_TIMER_MS } from '../../../base/async.ts';
 import { codeOf, messageOf } from '../../../base/errors.ts';
 import { MINUTE_MS } from '../../../base/units.ts';
 import { repositorySettings } from '../../../config/blocks/git.ts';
-import type { GitContext } from '../remote.ts';
-import { type MirrorTarget, urlOf } from '../transport.ts';
+import type { GitContext } from '../context.ts';
+import { type RepositoryAddress, urlOf } from '../transport.ts';
 import type { Caller, Catalog, Snapshot } from './catalog.ts';
 
 interface Job {
-  readonly target: MirrorTarget;
+  readonly target: RepositoryAddress;
   /** It is on the `warm` list, so it is never dropped. */
   readonly listed: boolean;
   usedAtMs: number;
@@ -36,7 +36,7 @@ export class Schedule {
     this.#catalog = catalog;
   }
 
-  start(targets: readonly MirrorTarget[]): void {
+  start(targets: readonly RepositoryAddress[]): void {
     for (const target of targets) this.#listed.set(urlOf(target), jobFor(target, true));
     for (const job of this.#listed.values()) this.#plan(job, 0);
   }
@@ -48,7 +48,7 @@ export class Schedule {
   }
 
   /** A caller with a grant is getting `snapshot`. If it is overdue, theirs may be the only login that can renew it. */
-  noteUse(target: MirrorTarget, snapshot: Snapshot, caller: Caller): void {
+  noteUse(target: RepositoryAddress, snapshot: Snapshot, caller: Caller): void {
     const intervalMs = this.#intervalMs(target);
     if (intervalMs === 0) return;
     const nowMs = Date.now();
@@ -63,11 +63,11 @@ export class Schedule {
     if (dueInMs <= 0 && nowMs >= job.pausedUntilMs) void this.#refresh(job, caller);
   }
 
-  #jobOf(target: MirrorTarget): Job | undefined {
+  #jobOf(target: RepositoryAddress): Job | undefined {
     return this.#listed.get(urlOf(target)) ?? this.#inUse.get(urlOf(target));
   }
 
-  #intervalMs({ name }: MirrorTarget): number {
+  #intervalMs({ name }: RepositoryAddress): number {
     return repositorySettings(this.#context.git, name).snapshotInterval;
   }
 
@@ -113,6 +113,6 @@ export class Schedule {
   }
 }
 
-function jobFor(target: MirrorTarget, listed: boolean): Job {
+function jobFor(target: RepositoryAddress, listed: boolean): Job {
   return { target, listed, usedAtMs: Date.now(), refreshing: false, pausedUntilMs: 0 };
 }

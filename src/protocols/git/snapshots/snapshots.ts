@@ -1,16 +1,19 @@
 /** The routes under a repository's URL that serve snapshots, in the shape that Block's `cachew` client expects. */
 import { CacheError } from '../../../base/errors.ts';
-import { type HeaderMap, jsonReply, textReply } from '../../../base/http.ts';
+import { jsonReply } from '../../../base/http.ts';
 import { foldRepositoryPath } from '../../../base/pattern.ts';
-import { type CachePlan, type Call, type Plan, replyPlan } from '../../../engine/plan.ts';
+import { type Call, type Plan, replyPlan } from '../../../engine/plan.ts';
 import { NO_BUNDLE_QUERY, SNAPSHOT_ENDPOINT, WARM_ENDPOINT, type WarmAnswer } from '../../../git/snapshot-format.ts';
 import type { Protocol } from '../../protocol.ts';
 import { decodeSegment } from '../../router.ts';
+import type { GitContext } from '../context.ts';
 import { locateRepository } from '../location.ts';
-import { type GitContext, Remote } from '../remote.ts';
-import type { MirrorTarget } from '../transport.ts';
+import { listCloneRefs } from '../refs/own-listing.ts';
+import { Remote } from '../remote.ts';
+import type { RepositoryAddress } from '../transport.ts';
+import { archivePlan, gonePlan, mayHaveSnapshot } from './archive-access.ts';
 import { BUNDLE_ENDPOINT, bundlePlan, standingOf } from './bundle.ts';
-import { addressOf, Catalog } from './catalog.ts';
+import { Catalog, type Snapshot } from './catalog.ts';
 import { ENSURE_REFS_ENDPOINT, ensureRefsPlan } from './ensure-refs.ts';
 import { LFS_SNAPSHOT_ENDPOINT, lfsSnapshotPlan } from './lfs-snapshot.ts';
 import { Schedule } from './schedule.ts';
@@ -21,20 +24,15 @@ interface Route {
   readonly plan: (remote: Remote, call: Call) => Plan | Promise<Plan>;
 }
 
-const READS = ['GET', 'HEAD'];
-
-function archivePlan({ location, subject, access }: Remote, id: string, gone: number, more: HeaderMap = {}): CachePlan {
-  return {
-    kind: 'cache',
-    address: addressOf(location, 'archive', id),
-    subject,
-    access,
-    source: replyPlan('snapshot-gone', textReply(gone, 'cachew: this snapshot is no longer held; start again')),
-    present: ({ headers }) => ({ ...headers, ...more }),
-  };
+interface Choice {
+  readonly snapshot: Snapshot;
+  readonly needsBundle: boolean;
 }
 
-function warmTargets({ git, origins, mirrors, log }: GitContext): MirrorTarget[] {
+const READS = ['GET', 'HEAD'];
+const MAX_NEW_SNAPSHOTS = 2;
+
+function warmTargets({ git, origins, mirrors, log }: GitContext): RepositoryAddress[] {
   return git.settings.warm.flatMap((text) => {
     const url = new URL(text);
     const owner = origins.ownerOf(url);
@@ -47,27 +45,55 @@ function warmTargets({ git, origins, mirrors, log }: GitContext): MirrorTarget[]
   });
 }
 
-export function snapshotProtocols(context: GitContext): Protocol[] {
+export function snapshotProtocol(context: GitContext): Protocol {
   const catalog = new Catalog(context);
   const schedule = new Schedule(context, catalog);
 
-  async function snapshotPlan(remote: Remote, { signal }: Call): Promise<Plan> {
-    const { location, request } = remote;
-    const pinned = /^"([0-9a-f]{32})"$/.exec(request.headers['if-match'] ?? '')?.[1];
-    if (pinned) return archivePlan(remote, pinned, 412);
-    const askedAtMs = Date.now();
-    let snapshot = (await catalog.held(location)) ?? (await catalog.refresh(location, remote, askedAtMs, true));
-    const mayBeBehind = request.query !== NO_BUNDLE_QUERY && snapshot.checkedAtMs < askedAtMs;
-    const standing = mayBeBehind ? await standingOf(remote, snapshot, signal) : 'current';
-    if (standing === 'diverged') snapshot = await catalog.refresh(location, remote, askedAtMs);
-    schedule.noteUse(location, snapshot, remote);
-    const bundleUrl = `${location.prefix}${location.path}/${BUNDLE_ENDPOINT}?base=${snapshot.commit}`;
-    return archivePlan(remote, snapshot.id, 503, standing === 'behind' ? { 'x-cachew-bundle-url': bundleUrl } : {});
+  /** `undefined` if it holds what a clone that this caller made now would not. */
+  async function judge(remote: Remote, snapshot: Snapshot, askedAtMs: number, call: Call): Promise<Choice | undefined> {
+    const listing = snapshot.checkedAtMs < askedAtMs ? await listCloneRefs(remote, call) : undefined;
+    if (!(await mayHaveSnapshot(remote, snapshot.id, call))) return undefined;
+    // A client that catches up by itself is not kept waiting for a whole mirror.
+    const catchesUp = remote.request.query === NO_BUNDLE_QUERY;
+    if (!listing || (catchesUp && !context.mirrors.ready(remote.location))) return { snapshot, needsBundle: false };
+    const standing = await standingOf(remote, snapshot, listing);
+    return standing === 'diverged' ? undefined : { snapshot, needsBundle: standing === 'behind' && !catchesUp };
   }
 
-  async function warmPlan(remote: Remote): Promise<Plan> {
+  /** The first may be of another caller's view of the refs, and so may one that is already being made. */
+  async function choose(remote: Remote, first: Snapshot, askedAtMs: number, call: Call): Promise<Choice> {
+    for (let [snapshot, tries] = [first, 0]; ; tries++) {
+      const choice = await judge(remote, snapshot, askedAtMs, call);
+      if (choice) return choice;
+      if (tries === MAX_NEW_SNAPSHOTS) {
+        throw new CacheError('no-snapshot', 'no snapshot could be made of just what this caller may have', {
+          status: 404,
+        });
+      }
+      snapshot = await catalog.refresh(remote.location, remote, Math.max(askedAtMs, snapshot.checkedAtMs + 1));
+    }
+  }
+
+  async function snapshotPlan(remote: Remote, call: Call): Promise<Plan> {
+    const { location, request } = remote;
+    const pinned = /^"([0-9a-f]{32})"$/.exec(request.headers['if-match'] ?? '')?.[1];
+    if (pinned) return (await mayHaveSnapshot(remote, pinned, call)) ? archivePlan(remote, pinned, 412) : gonePlan(412);
     const askedAtMs = Date.now();
-    const snapshot = await catalog.refresh(remote.location, remote, askedAtMs);
+    const first = (await catalog.held(location)) ?? (await catalog.refresh(location, remote, askedAtMs, true));
+    const { snapshot, needsBundle } = await choose(remote, first, askedAtMs, call);
+    schedule.noteUse(location, snapshot, remote);
+    const bundleUrl = `${location.prefix}${location.path}/${BUNDLE_ENDPOINT}?base=${snapshot.commit}`;
+    return archivePlan(remote, snapshot.id, 503, needsBundle ? { 'x-cachew-bundle-url': bundleUrl } : {});
+  }
+
+  async function warmPlan(remote: Remote, call: Call): Promise<Plan> {
+    const askedAtMs = Date.now();
+    const { snapshot } = await choose(
+      remote,
+      await catalog.refresh(remote.location, remote, askedAtMs),
+      askedAtMs,
+      call,
+    );
     schedule.noteUse(remote.location, snapshot, remote);
     const { commit, sizeBytes: size, madeAtMs } = snapshot;
     return replyPlan('warmed', jsonReply(200, { commit, size, built: madeAtMs >= askedAtMs } satisfies WarmAnswer));
@@ -76,7 +102,7 @@ export function snapshotProtocols(context: GitContext): Protocol[] {
   const routes = new Map<string, Route>([
     [SNAPSHOT_ENDPOINT, { methods: READS, plan: snapshotPlan }],
     [BUNDLE_ENDPOINT, { methods: READS, plan: bundlePlan }],
-    [LFS_SNAPSHOT_ENDPOINT, { methods: READS, plan: (remote) => lfsSnapshotPlan(remote, catalog) }],
+    [LFS_SNAPSHOT_ENDPOINT, { methods: READS, plan: (remote, call) => lfsSnapshotPlan(remote, catalog, call) }],
     [ENSURE_REFS_ENDPOINT, { methods: ['POST'], plan: ensureRefsPlan }],
     [WARM_ENDPOINT, { methods: ['POST'], plan: warmPlan }],
   ]);
@@ -96,28 +122,22 @@ export function snapshotProtocols(context: GitContext): Protocol[] {
     };
   }
 
-  return [
-    {
-      match(request) {
-        const route = routes.get(request.segments.at(-1) ?? '');
-        if (!route?.methods.includes(request.method)) return undefined;
-        // In place, any other path with such an end is a file of the origin's own.
-        const location = locateRepository(
-          request,
-          context.origins,
-          request.inPlace ? /(?<=\.git)\/[^/]+$/ : /\/[^/]+$/,
-        );
-        if (!location?.path) return undefined;
-        return {
-          protocol: 'git',
-          origin: location.origin,
-          repository: location.name,
-          action: 'read',
-          plan: () => planFor(new Remote(context, request, location), route),
-        };
-      },
-      start: async () => schedule.start(warmTargets(context)),
-      close: async () => schedule.close(),
+  return {
+    match(request) {
+      const route = routes.get(request.segments.at(-1) ?? '');
+      if (!route?.methods.includes(request.method)) return undefined;
+      // In place, any other path with such an end is a file of the origin's own.
+      const location = locateRepository(request, context.origins, request.inPlace ? /(?<=\.git)\/[^/]+$/ : /\/[^/]+$/);
+      if (!location?.path) return undefined;
+      return {
+        protocol: 'git',
+        origin: location.origin,
+        repository: location.name,
+        action: 'read',
+        plan: () => planFor(new Remote(context, request, location), route),
+      };
     },
-  ];
+    start: async () => schedule.start(warmTargets(context)),
+    close: async () => schedule.close(),
+  };
 }

@@ -1,15 +1,28 @@
 /** Plans a `git-upload-pack` POST. */
+import { isGzipped } from '../../../base/compression.ts';
 import { isEncoded } from '../../../base/http.ts';
-import type { CachePlan, PassPlan, Plan } from '../../../engine/plan.ts';
+import type { Access, CachePlan, Call, PassPlan, Plan } from '../../../engine/plan.ts';
 import type { RequestBody } from '../../../engine/request.ts';
-import { protocolVersion, REQUEST_TYPE, RESULT_TYPE } from '../../../git/smart-http.ts';
+import { type ProtocolVersion, protocolVersion, REQUEST_TYPE } from '../../../git/smart-http.ts';
 import type { FetchRequest } from '../../../git/upload-pack-request.ts';
+import { lsRefsPlan } from '../refs/listing-plan.ts';
 import type { Remote } from '../remote.ts';
-import { refsPlan } from './listings.ts';
+import { fetchAccess, provenLongFetch } from './fetch-access.ts';
 import { objectInfoPlan } from './object-info.ts';
-import { packSource, type Tags } from './pack-source.ts';
-import { isGzipped, MAX_REQUEST_BYTES, parseUploadPackBody } from './request-body.ts';
-import { digestTags, tagsQuestion } from './tags.ts';
+import { packSource } from './pack-source.ts';
+import { MAX_REQUEST_BYTES, parseUploadPackBody } from './request-body.ts';
+import { type FetchTags, tagsFor } from './tags.ts';
+
+/** A fetch that the pack cache can answer. */
+export interface CacheableFetch {
+  readonly remote: Remote;
+  readonly body: RequestBody;
+  readonly fetch: FetchRequest;
+  /** With `include-tag`. */
+  readonly tags: FetchTags | undefined;
+  /** What a caller needs to be given the answer by anyone but the origin. */
+  readonly access: Access;
+}
 
 /** `undefined` when the headers alone show that the request cannot be cached. */
 export function uploadPackPlan(remote: Remote): Plan | undefined {
@@ -20,23 +33,25 @@ export function uploadPackPlan(remote: Remote): Plan | undefined {
   return { kind: 'read-body', limitBytes: MAX_REQUEST_BYTES, next: (body) => planForBody(remote, body, version) };
 }
 
-async function planForBody(remote: Remote, body: RequestBody, version: 0 | 2): Promise<Plan> {
+async function planForBody(remote: Remote, body: RequestBody, version: ProtocolVersion): Promise<Plan> {
   const parsed = await parseUploadPackBody(body, remote.request.headers, version);
+  if (parsed.kind === 'ls-refs') return lsRefsPlan(remote, body, parsed);
   if (parsed.kind === 'bypass') {
     const plan = bypassPlan(remote, body, parsed.reason);
     return parsed.reason === 'object-info' ? objectInfoPlan(remote, body, plan) : plan;
   }
-  if (parsed.kind === 'fetch') {
-    remote.fetch = parsed;
-    return fetchPlan(remote, body, parsed);
-  }
-  // Nothing needs to read a listing that is only passed on, so the origin may compress it for the client.
-  const headers = remote.keepsRefs ? remote.headersForFill() : remote.forwarded;
-  return refsPlan(remote, {
-    key: ['ls-refs', ...parsed.key],
-    contentType: RESULT_TYPE,
-    ask: (signal) => remote.post(body, { headers, signal }),
-  });
+  remote.fetch = parsed;
+  const access = fetchAccess(remote, parsed);
+  const untagged = { remote, body, fetch: parsed, tags: undefined, access: access ?? remote.access };
+  if (access && !parsed.options.has('include-tag')) return packPlan(untagged);
+  return {
+    kind: 'consult',
+    estimate: () => packPlan(untagged),
+    async next(call) {
+      const resolved = await resolveFetch(remote, body, parsed, call);
+      return typeof resolved === 'string' ? bypassPlan(remote, body, resolved) : packPlan(resolved);
+    },
+  };
 }
 
 function bypassPlan(remote: Remote, body: RequestBody, reason: string): PassPlan {
@@ -48,34 +63,33 @@ function bypassPlan(remote: Remote, body: RequestBody, reason: string): PassPlan
   };
 }
 
-function fetchPlan(remote: Remote, body: RequestBody, fetch: FetchRequest): Plan {
-  if (!fetch.options.has('include-tag')) return packPlan(remote, body, fetch, undefined);
-  const question = tagsQuestion(remote, fetch);
-  return {
-    kind: 'consult',
-    estimate: () => packPlan(remote, body, fetch, undefined),
-    async next(call) {
-      const { reply } = await remote.context.cache.load(refsPlan(remote, question), call);
-      const digest = await digestTags(reply, question, fetch);
-      if (digest === undefined) return bypassPlan(remote, body, 'tags-unknown');
-      // A tag made between the listing and the pack would be stored under the wrong digest.
-      const unchanged = async (signal: AbortSignal): Promise<boolean> =>
-        (await digestTags(await question.ask(signal), question, fetch)) === digest;
-      return packPlan(remote, body, fetch, { digest, unchanged });
-    },
-  };
+/** Finds out what the key and the access depend on. Gives the reason instead if only the origin can answer. */
+export async function resolveFetch(
+  remote: Remote,
+  body: RequestBody,
+  fetch: FetchRequest,
+  call: Call,
+): Promise<CacheableFetch | 'tags-unknown' | 'no-grant'> {
+  const tags = fetch.options.has('include-tag') ? await tagsFor(remote, fetch, call) : undefined;
+  if (fetch.options.has('include-tag') && !tags) return 'tags-unknown';
+  const access = fetchAccess(remote, fetch) ?? (await provenLongFetch(remote, body, fetch));
+  return access ? { remote, body, fetch, tags, access } : 'no-grant';
 }
 
-function packPlan(remote: Remote, body: RequestBody, fetch: FetchRequest, tags: Tags | undefined): CachePlan {
+/** What a pack depends on besides its request. */
+export function packFamily({ remote, tags }: CacheableFetch): string[] {
+  return ['git-pack', remote.url, tags?.digest ?? ''];
+}
+
+export function packPlan(cacheable: CacheableFetch): CachePlan {
+  const { remote, body, fetch, access } = cacheable;
   return {
     kind: 'cache',
-    address: {
-      scope: remote.location.name,
-      key: ['git-pack', remote.url, tags?.digest ?? '', ...fetch.key],
-      lifetime: 'fixed',
-    },
+    address: { scope: remote.location.name, key: [...packFamily(cacheable), ...fetch.key], lifetime: 'fixed' },
     subject: remote.subject,
-    access: remote.access,
-    source: packSource(remote, body, fetch, tags),
+    access,
+    source: packSource(cacheable),
+    // The origin has the last word, and its own words for a refusal.
+    unproven: bypassPlan(remote, body, 'no-grant'),
   };
 }

@@ -1,25 +1,23 @@
 /** Has a mirror make the answer to a fetch, but only when it is sure to make the one that the origin would. */
 import { withDeadline } from '../../../base/async.ts';
-import { messageOf } from '../../../base/errors.ts';
+import { CacheError, messageOf } from '../../../base/errors.ts';
 import { type Body, type BodyStream, bodyStream, type Reply } from '../../../base/http.ts';
 import { MIB, SECOND_MS } from '../../../base/units.ts';
-import type { RequestBody } from '../../../engine/request.ts';
-import { lineOf, PktLineDecoder } from '../../../git/pkt-line.ts';
-import { RESULT_TYPE } from '../../../git/smart-http.ts';
-import type { FetchRequest } from '../../../git/upload-pack-request.ts';
+import { FetchAnswerDecoder } from '../../../git/fetch-answer.ts';
+import { TAG_PREFIX } from '../../../git/refs.ts';
+import { encodeLsRefs } from '../../../git/requests.ts';
+import { type ProtocolVersion, RESULT_TYPE } from '../../../git/smart-http.ts';
 import { GitFailure } from '../git-runner.ts';
 import type { Mirror } from '../mirror/mirror.ts';
+import { coversTags, readListing } from '../refs/listing.ts';
+import type { DatedListing } from '../refs/state.ts';
 import { type Remote, storedHeaders } from '../remote.ts';
-import { decodedBody } from './request-body.ts';
-import { digestListing, tagsRequest } from './tags.ts';
+import type { CacheableFetch } from './fetch.ts';
+import { unshallows } from './fetch-access.ts';
+import { decodedBody, idsInBody } from './request-body.ts';
 
-export interface MirrorOrder {
-  readonly remote: Remote;
+interface MirrorFetch extends CacheableFetch {
   readonly mirror: Mirror;
-  readonly body: RequestBody;
-  readonly fetch: FetchRequest;
-  /** The digest of the origin's tags, with `include-tag`. */
-  readonly tags: string | undefined;
 }
 
 /** How long a client waits in silence for the mirror's fetch, or for a free git, before the origin is asked. */
@@ -27,7 +25,6 @@ const PATIENCE_MS = 30 * SECOND_MS;
 /** Most failures come before git has written this much, and until something is sent the origin can still answer. */
 const HOLD_BACK_BYTES = MIB;
 const HOLD_BACK_MS = 2 * SECOND_MS;
-const UNSHALLOW_DEPTH = '2147483647';
 /** Git refuses these requests with a sound repository too. */
 const REQUEST_FAULT = /not our ref|no commits selected|invalid filter-spec|cannot be used together/;
 
@@ -43,43 +40,47 @@ export function patienceMs(remote: Remote): number {
   return Math.min(PATIENCE_MS, remote.context.config.idleTimeout / 4);
 }
 
-function uploadPack(order: MirrorOrder, version: 0 | 2, input: Buffer | AsyncIterable<Buffer>): Promise<BodyStream> {
-  return order.mirror.repository.stream(['upload-pack', '--stateless-rpc', '--strict', '.'], {
+function uploadPack(
+  request: MirrorFetch,
+  version: ProtocolVersion,
+  input: Buffer | AsyncIterable<Buffer>,
+): Promise<BodyStream> {
+  return request.mirror.repository.stream(['upload-pack', '--stateless-rpc', '--strict', '.'], {
     config: UPLOAD_PACK_CONFIG,
     env: { GIT_PROTOCOL: `version=${version}` },
     input,
-    queueTimeoutMs: patienceMs(order.remote),
+    queueTimeoutMs: patienceMs(request.remote),
   });
 }
 
-/** The ids are read from the body again, since a request may name more than its parser keeps. */
-async function hasObjects({ remote, mirror, body, fetch }: MirrorOrder): Promise<boolean> {
+async function hasObjects({ remote, mirror, body, fetch }: MirrorFetch): Promise<boolean> {
   // `--unshallow` brings the history behind each of the client's shallow commits that the server knows.
-  const needed = fetch.options.get('deepen') === UNSHALLOW_DEPTH ? ['want', 'shallow'] : ['want'];
-  const decoder = new PktLineDecoder();
-  for await (const chunk of decodedBody(body, remote.request.headers)) {
-    const ids = new Set<string>();
-    for (const { payload } of decoder.decode(chunk)) {
-      const [name = '', id = ''] = lineOf(payload).split(' ', 2);
-      if (needed.includes(name)) ids.add(id);
-    }
-    if ((await mirror.lookup.missing([...ids])).length > 0) return false;
+  for await (const ids of idsInBody(body, remote.request.headers, unshallows(fetch) ? ['want', 'shallow'] : ['want'])) {
+    if ((await mirror.lookup.missing(ids)).length > 0) return false;
   }
   return true;
 }
 
-async function hasSameTags(order: MirrorOrder): Promise<boolean> {
-  if (order.tags === undefined) return true;
-  const listing = await uploadPack(order, 2, tagsRequest(order.fetch));
-  return (await digestListing(listing, order.fetch, 2).finally(listing.close)) === order.tags;
+async function hasSameTags(request: MirrorFetch): Promise<boolean> {
+  if (!request.tags) return true;
+  const query = { prefixes: [TAG_PREFIX], objectFormat: request.fetch.objectFormat, detailed: true };
+  return request.tags.matches(await readListing(await uploadPack(request, 2, encodeLsRefs(query)), query));
+}
+
+/** A listing that the caller has just been given, and that tells the mirror all that it needs for this fetch. */
+function listingFor({ remote, fetch, tags }: MirrorFetch): DatedListing | undefined {
+  const tellsAll = ({ listing }: DatedListing): boolean =>
+    fetch.wants.items?.every((id) => listing.ids.has(id)) === true &&
+    (!tags || (coversTags(listing) && tags.matches(listing)));
+  return unshallows(fetch) ? undefined : remote.view.listings(remote.listingMaxAgeMs).find(tellsAll);
 }
 
 /** Fetches into the mirror if it must. */
-async function canAnswer(order: MirrorOrder): Promise<boolean> {
-  const { remote, mirror, fetch } = order;
+async function canAnswer(request: MirrorFetch): Promise<boolean> {
+  const { remote, mirror, fetch } = request;
   const { mirrors } = remote.context;
   const suffices = async (): Promise<boolean> =>
-    mirror.record?.objectFormat === fetch.objectFormat && (await hasObjects(order)) && hasSameTags(order);
+    mirror.record?.objectFormat === fetch.objectFormat && (await hasObjects(request)) && hasSameTags(request);
   await mirror.checkFiles('changed');
   // `--deepen` counts from those shallow commits that the server's refs reach, so it needs the refs of this moment.
   const needsRefs = fetch.options.has('deepen-relative') && fetch.shallows.count > 0;
@@ -89,8 +90,30 @@ async function canAnswer(order: MirrorOrder): Promise<boolean> {
     sufficed = !needsRefs && (await suffices());
     return sufficed;
   };
-  await mirrors.refresh(mirror, remote, satisfied);
+  await mirrors.refresh(mirror, remote, { satisfied, listed: needsRefs ? undefined : listingFor(request) });
   return sufficed || suffices();
+}
+
+/**
+ * Git reads the tags some time after they were compared, and another caller's fetch may have brought one that this
+ * caller is not shown. It has read them by the time that the pack begins.
+ */
+function whileTagsHold(request: MirrorFetch, output: BodyStream, refsVersion: number): BodyStream {
+  async function* chunks(): AsyncGenerator<Buffer> {
+    let decoder = request.tags && new FetchAnswerDecoder(request.fetch);
+    for await (const chunk of output) {
+      if (decoder && [...decoder.decode(chunk)].some(({ kind, data }) => kind === 'pack' && data.length > 0)) {
+        decoder = undefined;
+        if (request.mirror.refsVersion !== refsVersion && !(await hasSameTags(request))) {
+          throw new CacheError('mirror-busy', "the mirror's tags changed while it made this pack; try again", {
+            status: 503,
+          });
+        }
+      }
+      yield chunk;
+    }
+  }
+  return bodyStream(chunks(), output.close);
 }
 
 async function holdBack(output: BodyStream, onFailure: (error: unknown) => void, onEnd: () => void): Promise<Body> {
@@ -119,8 +142,13 @@ async function holdBack(output: BodyStream, onFailure: (error: unknown) => void,
 }
 
 /** `undefined` means that the origin must answer. */
-export async function packFromMirror(order: MirrorOrder, signal: AbortSignal): Promise<Reply | undefined> {
-  const { remote, mirror, body, fetch } = order;
+export async function packFromMirror(
+  cacheable: CacheableFetch,
+  mirror: Mirror,
+  signal: AbortSignal,
+): Promise<Reply | undefined> {
+  const request = { ...cacheable, mirror };
+  const { remote, body, fetch } = request;
   const onFailure = (error: unknown): void => {
     if (!(error instanceof GitFailure && REQUEST_FAULT.test(error.complaint))) mirror.suspect(error);
     remote.context.log.debug({ repository: mirror.target.name, error: messageOf(error) }, 'a mirror could not answer');
@@ -131,12 +159,13 @@ export async function packFromMirror(order: MirrorOrder, signal: AbortSignal): P
   const stop = (): void => output?.close();
   signal.addEventListener('abort', stop);
   try {
-    const able = mirror.use(() => canAnswer(order));
+    const { refsVersion } = mirror;
+    const able = mirror.use(() => canAnswer(request));
     if (!(await withDeadline(able, patienceMs(remote), () => false))) return undefined;
     release = mirror.hold();
-    output = await uploadPack(order, fetch.version, decodedBody(body, remote.request.headers));
+    output = await uploadPack(request, fetch.version, decodedBody(body, remote.request.headers));
     signal.throwIfAborted();
-    answer = await holdBack(output, onFailure, release);
+    answer = await holdBack(whileTagsHold(request, output, refsVersion), onFailure, release);
     remote.context.mirrors.noteUse(mirror, remote);
     return { status: 200, headers: storedHeaders(RESULT_TYPE), body: answer };
   } catch (error) {

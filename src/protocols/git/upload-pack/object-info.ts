@@ -3,8 +3,10 @@ import { withDeadline } from '../../../base/async.ts';
 import { CacheError } from '../../../base/errors.ts';
 import type { Plan } from '../../../engine/plan.ts';
 import type { RequestBody } from '../../../engine/request.ts';
+import { objectFormatOf } from '../../../git/object-format.ts';
 import { FLUSH, lineOf, PktLineDecoder, pktLine } from '../../../git/pkt-line.ts';
 import { RESULT_TYPE } from '../../../git/smart-http.ts';
+import { withheldAmong } from '../access/objects.ts';
 import type { Mirror } from '../mirror/mirror.ts';
 import { type Remote, storedHeaders } from '../remote.ts';
 import { patienceMs } from './from-mirror.ts';
@@ -13,13 +15,13 @@ import { decodedBody } from './request-body.ts';
 const MAX_IDS = 100_000;
 const CAPABILITY = /^(command=object-info|(agent|session-id)=.*)$/;
 
-interface Question {
+interface ObjectInfoRequest {
   readonly withSize: boolean;
   readonly ids: readonly string[];
 }
 
 /** `undefined` for a request with anything else in it. */
-async function readQuestion(remote: Remote, body: RequestBody, format: string): Promise<Question | undefined> {
+async function readRequest(remote: Remote, body: RequestBody, format: string): Promise<ObjectInfoRequest | undefined> {
   const oid = format === 'sha1' ? /^oid [0-9a-f]{40}$/ : /^oid [0-9a-f]{64}$/;
   const decoder = new PktLineDecoder();
   const ids: string[] = [];
@@ -45,12 +47,19 @@ async function readQuestion(remote: Remote, body: RequestBody, format: string): 
 async function sizesOf(remote: Remote, mirror: Mirror, ids: readonly string[]): Promise<(number | undefined)[]> {
   const hasAll = async (): Promise<boolean> => (await mirror.lookup.missing(ids)).length === 0;
   await mirror.checkFiles('changed');
-  if (!(await hasAll())) await remote.context.mirrors.refresh(mirror, remote, hasAll);
-  return mirror.lookup.sizes(ids);
+  if (!(await hasAll())) await remote.context.mirrors.refresh(mirror, remote, { satisfied: hasAll });
+  const sizes = await mirror.lookup.sizes(ids);
+  const found = ids.filter((_, index) => sizes[index] !== undefined);
+  const withheld = await withheldAmong(remote, found, {
+    version: 2,
+    objectFormat: objectFormatOf(ids[0] ?? ''),
+    flags: [],
+  });
+  return sizes.map((size, index) => (withheld.has(ids[index] as string) ? undefined : size));
 }
 
 /** As git writes it: no line feeds, and no size after an object that is unknown. */
-function answerText({ withSize, ids }: Question, sizes: readonly (number | undefined)[]): string {
+function answerText({ withSize, ids }: ObjectInfoRequest, sizes: readonly (number | undefined)[]): string {
   const lines = ids.map((id, index) => (withSize ? `${id} ${sizes[index] ?? ''}` : id));
   return [...(withSize && ids.length > 0 ? ['size'] : []), ...lines].map(pktLine).join('') + FLUSH;
 }
@@ -62,18 +71,18 @@ export function objectInfoPlan(remote: Remote, body: RequestBody, toOrigin: Plan
     kind: 'consult',
     async next() {
       const mirror = mirrors.ready(remote.location);
-      const question = mirror?.record && (await readQuestion(remote, body, mirror.record.objectFormat));
-      if (!mirror || !question) return toOrigin;
+      const request = mirror?.record && (await readRequest(remote, body, mirror.record.objectFormat));
+      if (!mirror || !request) return toOrigin;
       const refusal = await cache.refusalOf(remote.access);
       if (refusal) return { kind: 'reply', reply: refusal, outcome: { result: 'pass', reason: 'no-grant' } };
-      const asked = mirror.use(() => sizesOf(remote, mirror, question.ids)).catch(() => undefined);
+      const asked = mirror.use(() => sizesOf(remote, mirror, request.ids)).catch(() => undefined);
       const sizes = await withDeadline(asked, patienceMs(remote), () => undefined);
       if (!sizes) return toOrigin;
       mirrors.noteUse(mirror, remote);
       const reply = {
         status: 200,
         headers: storedHeaders(RESULT_TYPE),
-        body: Buffer.from(answerText(question, sizes)),
+        body: Buffer.from(answerText(request, sizes)),
       };
       return { kind: 'reply', reply, outcome: { result: 'hit', reason: 'mirror' } };
     },

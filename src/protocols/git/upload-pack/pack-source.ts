@@ -1,19 +1,18 @@
 /** Where a pack that is not held comes from: the repository's mirror if that can make it, and otherwise the origin. */
+
 import { hashParts } from '../../../base/hash.ts';
+import { closeBody, filterHeaders, type Reply } from '../../../base/http.ts';
 import type { Source, Verifier } from '../../../engine/plan.ts';
-import type { RequestBody } from '../../../engine/request.ts';
-import { declineReason, RESULT_TYPE } from '../../../git/smart-http.ts';
-import type { FetchRequest } from '../../../git/upload-pack-request.ts';
-import { type Remote, storedHeaders } from '../remote.ts';
+import { declineReason, RESULT_TYPE, UPLOAD_PACK_ENDPOINT } from '../../../git/smart-http.ts';
+import { storedHeaders } from '../remote.ts';
+import type { GitTransport } from '../transport.ts';
+import type { CacheableFetch } from './fetch.ts';
+import { noteWantsGiven } from './fetch-access.ts';
 import { packFromMirror } from './from-mirror.ts';
 import { PackVerifier } from './pack-verifier.ts';
+import { listTags } from './tags.ts';
 
-export interface Tags {
-  readonly digest: string;
-  readonly unchanged: (signal: AbortSignal) => Promise<boolean>;
-}
-
-/** A round of negotiation brings no pack and a refusal brings none, so neither counts toward a mirror. */
+/** A round of negotiation brings no pack and a refusal brings none, so neither counts. */
 function whenPackBegins(verifier: Verifier, notify: () => void): Verifier {
   return {
     get shareable() {
@@ -29,26 +28,64 @@ function whenPackBegins(verifier: Verifier, notify: () => void): Verifier {
   };
 }
 
-export function packSource(remote: Remote, body: RequestBody, fetch: FetchRequest, tags: Tags | undefined): Source {
-  const { location, context } = remote;
+/** `undefined` if the caller must ask. The operator may see tags that the caller does not, and those must stay out. */
+async function packAsOperator(
+  { remote, body, fetch, tags }: CacheableFetch,
+  operator: GitTransport,
+  signal: AbortSignal,
+): Promise<Reply | undefined> {
+  if (tags && !tags.matches(await listTags(operator, fetch, signal))) return undefined;
+  const described = filterHeaders(remote.forwarded, (name) =>
+    /^(content-(type|encoding)|accept|git-protocol)$/.test(name),
+  );
+  const headers = operator.headersWith({ ...described, 'content-length': String(body.sizeBytes) });
+  const reply = await operator.send(UPLOAD_PACK_ENDPOINT, {
+    method: 'POST',
+    headers,
+    body: body.content(),
+    signal,
+    fill: true,
+  });
+  if (!declineReason(reply, RESULT_TYPE)) return reply;
+  closeBody(reply.body);
+  return undefined;
+}
+
+export function packSource(cacheable: CacheableFetch): Source {
+  const { remote, body, fetch, tags } = cacheable;
+  const { location, context, packTransport: operator } = remote;
   const { mirrors } = context;
   const mirror = mirrors.ready(location);
-  let maker: 'envoy' | 'origin' | 'mirror' = 'envoy';
-  // A recording is made by whichever replica's hook saw it, and the mirror belongs where the ring hash sends its fills.
-  const notePack = (): void => mirrors.notePack(location, hashParts(fetch.key), maker === 'envoy' ? undefined : remote);
-  const confirm = async (signal: AbortSignal): Promise<boolean> => {
+  let maker: 'envoy' | 'caller' | 'operator' | 'mirror' = 'envoy';
+  let askedAtMs = 0;
+
+  function notePack(): void {
+    // A recording is made by whichever replica's hook saw it, and the mirror belongs where the ring hash sends its fills.
+    mirrors.notePack(location, hashParts(fetch.key), maker === 'envoy' ? undefined : remote);
+    if (maker === 'caller') noteWantsGiven(remote, fetch, askedAtMs);
+  }
+
+  async function confirm(signal: AbortSignal): Promise<boolean> {
     // A file that was damaged while git read it has gone into a pack with a sound checksum.
-    if (maker === 'mirror' && !(await mirror?.isSound())) return false;
-    return (await tags?.unchanged(signal)) ?? true;
-  };
+    if (maker === 'mirror') return mirror?.isSound() ?? false;
+    // A tag made between the listing and the pack would be stored under the wrong digest.
+    return !tags || tags.matches(await listTags(maker === 'operator' && operator ? operator : remote, fetch, signal));
+  }
+
   return {
     kind: 'source',
-    checksAccess: !mirror,
-    recordable: !mirror && !remote.borrows && !mirrors.wanted(location),
+    checksAccess: !mirror && !operator,
+    recordable: !mirror && !operator && !remote.borrows && !mirrors.wanted(location),
     async open({ signal }) {
-      const made = mirror && (await packFromMirror({ remote, mirror, body, fetch, tags: tags?.digest }, signal));
-      maker = made ? 'mirror' : 'origin';
-      return made ?? remote.post(body, { headers: remote.headersForFill(), signal, fill: true });
+      maker = 'mirror';
+      const made = mirror && (await packFromMirror(cacheable, mirror, signal));
+      if (made) return made;
+      maker = 'operator';
+      const fetched = operator && (await packAsOperator(cacheable, operator, signal).catch(() => undefined));
+      if (fetched) return fetched;
+      maker = 'caller';
+      askedAtMs = Date.now();
+      return remote.post(body, { headers: remote.headersForFill(), signal, fill: true });
     },
     admit(reply) {
       const declined = declineReason(reply, RESULT_TYPE);

@@ -1,10 +1,13 @@
 import { Readable } from 'node:stream';
 import { createGunzip } from 'node:zlib';
+import { isGzipped } from '../../../base/compression.ts';
 import { CacheError } from '../../../base/errors.ts';
 import { chunksOf, type HeaderMap, isEncoded, NO_BYTES } from '../../../base/http.ts';
 import { MIB } from '../../../base/units.ts';
 import type { RequestBody } from '../../../engine/request.ts';
 import { bodyTooLarge } from '../../../engine/request-body.ts';
+import { lineOf, PktLineDecoder } from '../../../git/pkt-line.ts';
+import type { ProtocolVersion } from '../../../git/smart-http.ts';
 import { UploadPackParser, type UploadPackRequest } from '../../../git/upload-pack-request.ts';
 
 /** A clone of a million refs posts about 50 MB, or twice that where git repeats its wants. */
@@ -13,10 +16,6 @@ const MAX_INFLATED_BYTES = 64 * MIB;
 /** Object ids shrink by half. Up to the first figure any ratio is allowed, since git may repeat one want many times. */
 const ALWAYS_INFLATED_BYTES = 4 * MIB;
 const MAX_INFLATION_RATIO = 20;
-
-export function isGzipped(headers: HeaderMap): boolean {
-  return /^(x-)?gzip$/.test(headers['content-encoding'] ?? '');
-}
 
 /** The body as the origin's git would read it. Throws a 400 for gzip that is broken, or that readers could disagree on. */
 export async function* decodedBody(body: RequestBody, headers: HeaderMap): AsyncGenerator<Buffer> {
@@ -56,7 +55,7 @@ export async function* decodedBody(body: RequestBody, headers: HeaderMap): Async
 export async function parseUploadPackBody(
   body: RequestBody,
   headers: HeaderMap,
-  version: 0 | 2,
+  version: ProtocolVersion,
 ): Promise<UploadPackRequest> {
   const parser = new UploadPackParser(version);
   const content = body.content();
@@ -70,4 +69,21 @@ export async function parseUploadPackBody(
     if (parser.bypassed && !isGzipped(headers)) break;
   }
   return parser.end();
+}
+
+/** The ids on lines such as `want`, some at a time. A request may name more than its parser keeps. */
+export async function* idsInBody(
+  body: RequestBody,
+  headers: HeaderMap,
+  names: readonly string[],
+): AsyncGenerator<string[]> {
+  const decoder = new PktLineDecoder();
+  for await (const chunk of decodedBody(body, headers)) {
+    const ids = new Set<string>();
+    for (const { payload } of decoder.decode(chunk)) {
+      const [name = '', id = ''] = lineOf(payload).split(' ', 2);
+      if (names.includes(name)) ids.add(id);
+    }
+    yield [...ids];
+  }
 }

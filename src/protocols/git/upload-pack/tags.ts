@@ -3,97 +3,129 @@
  * after a tag is made or deleted. A digest of those tags is therefore part of the key.
  */
 import { createHash } from 'node:crypto';
-import { type Body, chunksOf, closeBody, type Reply } from '../../../base/http.ts';
-import { DELIMITER, FLUSH, lineOf, PktLineDecoder, pktLine } from '../../../git/pkt-line.ts';
-import { declineReason, REQUEST_TYPE, RESULT_TYPE } from '../../../git/smart-http.ts';
+import { collectBody, isOutage, jsonReply, type Reply } from '../../../base/http.ts';
+import { parseJson } from '../../../base/json.ts';
+import { MIB } from '../../../base/units.ts';
+import { isRefusal } from '../../../engine/grants.ts';
+import type { CachePlan, Call } from '../../../engine/plan.ts';
+import { FetchAnswerDecoder, linesAmong } from '../../../git/fetch-answer.ts';
+import { type Ref, TAG_PREFIX } from '../../../git/refs.ts';
+import { encodeShallowRound } from '../../../git/requests.ts';
+import { serviceCall } from '../../../git/smart-http.ts';
 import type { FetchRequest } from '../../../git/upload-pack-request.ts';
+import { MAX_IDS_PER_PROOF } from '../access/objects.ts';
+import { isAnnotatedTag, type Listing, tagLine } from '../refs/listing.ts';
+import { listingIn, loadOwnListing, type OwnListingOptions, ownListingRequest } from '../refs/own-listing.ts';
 import type { Remote } from '../remote.ts';
-import { advertisementQuestion, type RefsQuestion } from './listings.ts';
+import type { GitTransport } from '../transport.ts';
 
-const V2_TAG = /^([0-9a-f]+) (refs\/tags\/[^ ]+)(?: .*)? peeled:([0-9a-f]+)/;
-const V0_TAG = /^([0-9a-f]+) (refs\/tags\/[^\0^]+)(\^\{\})?/;
-
-/** The v2 request that lists a repository's tags. */
-export function tagsRequest({ objectFormat }: FetchRequest): Buffer {
-  const capabilities = ['command=ls-refs\n', ...(objectFormat === 'sha1' ? [] : ['object-format=sha256\n'])];
-  const lines = [...capabilities.map(pktLine), DELIMITER, pktLine('peel\n'), pktLine('ref-prefix refs/tags/\n'), FLUSH];
-  return Buffer.from(lines.join(''));
+export interface FetchTags {
+  readonly digest: string;
+  /** Whether a server with the tags of this listing would make the same pack. */
+  matches(listing: Listing | undefined): boolean;
 }
+
+const MAX_TARGETS_BYTES = 2 * MIB;
 
 /** A client that speaks v0 may do so because its origin knows nothing newer. */
-export function tagsQuestion(remote: Remote, fetch: FetchRequest): RefsQuestion {
-  if (fetch.version === 0) return advertisementQuestion(remote, remote.headersWith({}));
-  const headers = remote.headersWith({
-    'content-type': REQUEST_TYPE,
-    accept: RESULT_TYPE,
-    'git-protocol': 'version=2',
-  });
-  return {
-    key: ['tags', fetch.objectFormat],
-    contentType: RESULT_TYPE,
-    ask: (signal) => remote.send('git-upload-pack', { method: 'POST', headers, body: tagsRequest(fetch), signal }),
-  };
+export function tagListingOptions({ version, objectFormat }: FetchRequest): OwnListingOptions {
+  return { version, prefixes: [TAG_PREFIX], objectFormat: version === 2 ? objectFormat : undefined };
 }
 
-/** Takes a repository's annotated tags, in the order of their names, and digests those that can change a fetch's pack. */
-class TagDigest {
-  readonly #all = createHash('sha256');
-  readonly #onWants = createHash('sha256');
-  /** Under `deepen 1` the pack's only commits are the wants, so tags elsewhere make no difference. */
-  #wants: ReadonlySet<string> | undefined;
-
-  constructor({ options, wants }: FetchRequest) {
-    if (options.get('deepen') === '1' && !options.has('deepen-relative') && wants.items)
-      this.#wants = new Set(wants.items);
-  }
-
-  add(name: string, id: string, peeled: string): void {
-    const line = `${name} ${id} ${peeled}\n`;
-    this.#all.update(line);
-    // A want that is itself a tag brings a commit that is not among the wants.
-    if (this.#wants?.has(id)) this.#wants = undefined;
-    if (this.#wants?.has(peeled)) this.#onWants.update(line);
-  }
-
-  digest(): string {
-    return (this.#wants ? this.#onWants : this.#all).digest('hex');
-  }
-}
-
-/** `version` is that of the listing. The digest is the same in both. */
-export async function digestListing(body: Body, fetch: FetchRequest, version: 0 | 2): Promise<string | undefined> {
-  const decoder = new PktLineDecoder();
-  const tags = new TagDigest(fetch);
-  let flushed = false;
-  let previousId = '';
-  for await (const chunk of chunksOf(body)) {
-    for (const { kind, payload } of decoder.decode(chunk)) {
-      const line = lineOf(payload);
-      if (line.startsWith('ERR ')) return undefined;
-      flushed = kind === 'flush';
-      const [, id, name, peeled] = (version === 2 ? V2_TAG : V0_TAG).exec(line) ?? [];
-      if (!id || !name) continue;
-      if (peeled && version === 2) tags.add(name, id, peeled);
-      else if (peeled) tags.add(name, previousId, id);
-      previousId = id;
-    }
-  }
-  return flushed && decoder.pending.length === 0 ? tags.digest() : undefined;
-}
-
-/** Reads and closes an answer to `tagsQuestion`. `undefined` unless it is a whole listing. */
-export async function digestTags(
-  reply: Reply,
-  question: RefsQuestion,
+/** Asks the origin now, and shares the answer with nobody. */
+export async function listTags(
+  transport: GitTransport,
   fetch: FetchRequest,
-): Promise<string | undefined> {
+  signal: AbortSignal,
+): Promise<Listing | undefined> {
+  const request = ownListingRequest(transport, tagListingOptions(fetch));
+  return listingIn(await request.ask(signal), request);
+}
+
+function annotatedTags({ refs }: Listing): (Ref & { readonly peeled: string })[] {
+  return [...(refs?.values() ?? [])].filter(isAnnotatedTag);
+}
+
+/** A listing does not say what a tag points to. The first round of a depth-1 fetch names each one that is a commit. */
+async function askForTreesAndBlobs(remote: Remote, tags: readonly Ref[], signal: AbortSignal): Promise<Reply> {
+  const body = encodeShallowRound([...new Set(tags.map(({ id }) => id))], 1);
+  const { endpoint, method, headers } = serviceCall({ version: 0, body });
+  const reply = await remote.send(endpoint, { method, headers: remote.headersWith(headers), body, signal });
+  if (isOutage(reply.status) || isRefusal(reply.status)) return reply;
+  const answer = await collectBody(reply.body, MAX_TARGETS_BYTES);
+  const lines = linesAmong([...new FetchAnswerDecoder({ version: 0, sideband: 'none' }).decode(answer)]);
+  const commits = new Set(lines.map((line) => line.replace(/^shallow /, '')));
+  // From a server that does not understand the request, that is every tag, which costs hits and never a wrong pack.
+  return jsonReply(
+    200,
+    [...new Set(tags.map(({ peeled }) => peeled))].filter((id) => !commits.has(id ?? '')),
+  );
+}
+
+/** Those targets of the listing's tags that are known to be commits. The origin is asked once for each set of tags. */
+async function taggedCommits(
+  remote: Remote,
+  listing: Listing,
+  wants: ReadonlySet<string>,
+  call: Call,
+): Promise<Set<string>> {
+  const tags = annotatedTags(listing);
+  if (tags.every(({ peeled }) => wants.has(peeled)) || tags.length > MAX_IDS_PER_PROOF) return new Set();
+  const plan: CachePlan = {
+    kind: 'cache',
+    address: {
+      scope: remote.location.name,
+      key: ['git-tag-targets', '1', remote.url, listing.tagsDigest],
+      lifetime: 'fixed',
+    },
+    subject: remote.subject,
+    // Only a caller who was shown these very tags comes here.
+    access: undefined,
+    source: {
+      kind: 'source',
+      checksAccess: false,
+      recordable: false,
+      open: ({ signal }) => askForTreesAndBlobs(remote, tags, signal),
+      admit: ({ status }) => (status === 200 ? { status, headers: {} } : { declined: 'origin-status' }),
+    },
+  };
   try {
-    return declineReason(reply, question.contentType)
-      ? undefined
-      : await digestListing(reply.body, fetch, fetch.version);
+    const { reply } = await remote.context.cache.load(plan, call);
+    const others = parseJson(await collectBody(reply.body, MAX_TARGETS_BYTES));
+    if (reply.status !== 200 || !Array.isArray(others)) return new Set();
+    const commits = new Set(tags.map(({ peeled }) => peeled));
+    for (const id of others) commits.delete(id);
+    return commits;
   } catch {
-    return undefined;
-  } finally {
-    closeBody(reply.body);
+    return new Set();
   }
+}
+
+/** Under `deepen 1` the pack's only commits are the wants, so a tag of any other commit makes no difference. */
+async function depthOneTags(
+  remote: Remote,
+  listing: Listing,
+  wants: ReadonlySet<string>,
+  call: Call,
+): Promise<FetchTags> {
+  const commits = await taggedCommits(remote, listing, wants, call);
+  const digestOf = (each: Listing): string => {
+    const relevant = annotatedTags(each).filter(({ peeled }) => wants.has(peeled) || !commits.has(peeled));
+    return createHash('sha256').update(relevant.map(tagLine).join('')).digest('hex');
+  };
+  const digest = digestOf(listing);
+  return { digest, matches: (other) => other?.refs !== undefined && digestOf(other) === digest };
+}
+
+/** `undefined` if the origin does not list its tags. */
+export async function tagsFor(remote: Remote, fetch: FetchRequest, call: Call): Promise<FetchTags | undefined> {
+  const listing = remote.view.justListedTags() ?? (await loadOwnListing(remote, tagListingOptions(fetch), call));
+  if (!listing) return undefined;
+  const wants = new Set(fetch.wants.items);
+  const depthOne = fetch.options.get('deepen') === '1' && !fetch.options.has('deepen-relative');
+  // A want that is itself a tag brings a commit that is not among the wants.
+  if (depthOne && listing.refs && wants.size > 0 && !annotatedTags(listing).some(({ id }) => wants.has(id))) {
+    return depthOneTags(remote, listing, wants, call);
+  }
+  return { digest: listing.tagsDigest, matches: (other) => other?.tagsDigest === listing.tagsDigest };
 }

@@ -6,10 +6,11 @@ import type { FetchRequest } from '../../../git/upload-pack-request.ts';
 import type { GitFetchEvent } from '../../../telemetry/events.ts';
 import type { Protocol } from '../../protocol.ts';
 import { actionOf, relayPlan } from '../../relay.ts';
+import type { GitContext } from '../context.ts';
 import { locateRepository, type RepositoryLocation } from '../location.ts';
-import { type GitContext, Remote } from '../remote.ts';
+import { advertisementPlan } from '../refs/advertisement.ts';
+import { Remote } from '../remote.ts';
 import { uploadPackPlan } from './fetch.ts';
-import { advertisementQuestion, refsPlan } from './listings.ts';
 
 const SMART = /\/(info\/refs|git-(upload-pack|receive-pack|upload-archive))\/?$/i;
 const LFS = /\/info\/lfs(\/.*)?$/i;
@@ -82,7 +83,7 @@ function readPlan(remote: Remote): Plan {
   }
   const advertisement = method === 'GET' && endpoint === 'info/refs' && query === 'service=git-upload-pack';
   if (advertisement && protocolVersion(headers) !== undefined) {
-    return refsPlan(remote, advertisementQuestion(remote, remote.headersForFill()));
+    return advertisementPlan(remote);
   }
   return passPlan(remote, reasonToPass(remote));
 }

@@ -1,0 +1,80 @@
+/** Serves a snapshot's archive, to a caller whom the origin would give every object in it. */
+import { createHash } from 'node:crypto';
+import { CacheError } from '../../../base/errors.ts';
+import { chunksOf, closeBody, type HeaderMap, NO_BYTES, textReply } from '../../../base/http.ts';
+import { type CachePlan, type Call, type Plan, replyPlan } from '../../../engine/plan.ts';
+import {
+  archiveOffset,
+  LAYOUT_HEADER,
+  type Layout,
+  memberSpans,
+  parseLayout,
+  type Span,
+  tipsIn,
+  unframed,
+} from '../../../git/snapshot-format.ts';
+import { heldOnlyPlan } from '../../stored-entry.ts';
+import { mayHaveAll, rememberedClaim } from '../access/objects.ts';
+import { dialectOfOrigin } from '../refs/own-listing.ts';
+import type { Remote } from '../remote.ts';
+import { addressOf } from './catalog.ts';
+
+export function gonePlan(status: number): Plan {
+  return replyPlan('snapshot-gone', textReply(status, 'cachew: this snapshot is no longer held; start again'));
+}
+
+/** Only after `mayHaveSnapshot`. */
+export function archivePlan(
+  { location, subject, access }: Remote,
+  id: string,
+  gone: number,
+  more: HeaderMap = {},
+): CachePlan {
+  return {
+    kind: 'cache',
+    address: addressOf(location, 'archive', id),
+    subject,
+    access,
+    source: gonePlan(gone),
+    present: ({ headers }) => ({ ...headers, ...more }),
+  };
+}
+
+/** The refs in the archive reach all that it holds. They are read from it, so a snapshot of any age can be judged. */
+async function* tipsOf(remote: Remote, id: string, layout: Layout, call: Call): AsyncGenerator<Set<string>> {
+  const span = memberSpans(layout).at(-1) as Span;
+  const range = { start: archiveOffset(span.start), end: archiveOffset(span.end - 1) + 1 };
+  const plan = heldOnlyPlan(addressOf(remote.location, 'archive', id), remote.subject);
+  const { reply } = await remote.context.cache.load(plan, call, range);
+  const hash = createHash('sha256');
+  let [offset, rest] = [range.start, NO_BYTES];
+  try {
+    for await (const chunk of reply.status === 206 ? chunksOf(reply.body) : []) {
+      const pieces = [...unframed(chunk, offset)].map(([, piece]) => piece);
+      for (const piece of pieces) hash.update(piece);
+      const text = Buffer.concat([rest, ...pieces]);
+      const end = text.lastIndexOf('\n') + 1;
+      [offset, rest] = [offset + chunk.length, text.subarray(end)];
+      yield tipsIn(text.subarray(0, end));
+    }
+  } finally {
+    closeBody(reply.body);
+  }
+  if (hash.digest('hex') !== layout.refsSha256) {
+    throw new CacheError('snapshot-gone', 'this snapshot is no longer held; start again', { status: 503 });
+  }
+}
+
+/** False also for a snapshot that is not held. */
+export async function mayHaveSnapshot(remote: Remote, id: string, call: Call): Promise<boolean> {
+  const claim = rememberedClaim(remote, `snapshot ${id}`);
+  if (claim.holds(0)) return true;
+  const archive = await remote.context.cache.peek(addressOf(remote.location, 'archive', id));
+  const layout = parseLayout(archive?.head.headers[LAYOUT_HEADER] ?? '');
+  if (!layout) return false;
+  const dialect = await dialectOfOrigin(remote, call);
+  const askedAtMs = Date.now();
+  const allowed = await mayHaveAll(remote, tipsOf(remote, id, layout, call), dialect);
+  if (allowed) claim.prove(askedAtMs);
+  return allowed;
+}
