@@ -19,12 +19,12 @@ const LAYERS = {
   policy: [...COMMON, 'tools'],
   engine: [...COMMON, 'store', 'origin'],
   protocols: [...CORE, 'git'],
-  front: [...CORE, 'policy'],
-  extproc: [...CORE, 'front'],
-  stream: [...CORE, 'front'],
-  envoy: [...COMMON, 'origin', 'front'],
-  operations: [...CORE, 'store', 'front'],
-  service: [...CORE, 'store', 'front', 'policy', 'extproc', 'stream', 'operations'],
+  listener: [...CORE, 'policy'],
+  extproc: [...CORE, 'listener'],
+  stream: [...CORE, 'listener'],
+  envoy: [...COMMON, 'origin', 'listener'],
+  operations: [...CORE, 'store', 'listener'],
+  service: [...CORE, 'store', 'listener', 'policy', 'extproc', 'stream', 'operations'],
 };
 
 /** Libraries that only one folder may know. */

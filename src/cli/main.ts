@@ -2,10 +2,10 @@
 import { Command } from 'commander';
 import { messageOf } from '../base/errors.ts';
 import { VERSION } from '../base/package.ts';
+import { addOperationsCommands } from './commands/admin.ts';
 import { addGitRestoreCommands } from './commands/git-restore.ts';
 import { addGitSetupCommands } from './commands/git-setup.ts';
 import { addObjectCommands } from './commands/objects.ts';
-import { addOperationsCommands } from './commands/operations.ts';
 import { addServerCommands } from './commands/server.ts';
 
 // Each command loads its own code when it runs, so that a client command does not pay for the server's.

@@ -8,9 +8,9 @@
 import { CacheError, toCacheError } from '../base/errors.ts';
 import { bodyStream, chunksOf, closeBody, filterHeaders, type Reply } from '../base/http.ts';
 import { attachDemand } from '../origin/demand.ts';
+import { type Held, heldInFill } from './cached-body.ts';
+import { Intake } from './entry-writer.ts';
 import type { ActiveFill } from './fills.ts';
-import { type Held, heldInFill } from './held.ts';
-import { Intake } from './intake.ts';
 import type { ResolvedKey } from './keys.ts';
 import type { EngineParts } from './parts.ts';
 import type { CachePlan, EntryHead, Source } from './plan.ts';

@@ -1,7 +1,7 @@
 import { LRUCache } from 'lru-cache';
 import { CacheError } from '../base/errors.ts';
+import type { Intake } from './entry-writer.ts';
 import type { Fill } from './fill.ts';
-import type { Intake } from './intake.ts';
 import type { CachePlan } from './plan.ts';
 
 /** A shared fill or a recording. */

@@ -1,6 +1,6 @@
 import { bodyStream, copyHeaders, filterHeaders, type HeaderMap, NO_BYTES, type Reply } from '../base/http.ts';
 import { SMALL_BODY_BYTES } from '../store/store.ts';
-import type { Held } from './held.ts';
+import type { Held } from './cached-body.ts';
 import type { Answer, CachePlan, Outcome } from './plan.ts';
 import { failedCondition, requestedRange } from './ranges.ts';
 

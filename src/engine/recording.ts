@@ -1,7 +1,7 @@
 import { deferred } from '../base/async.ts';
 import type { ReplyHead } from '../base/http.ts';
+import { Intake } from './entry-writer.ts';
 import type { ActiveFill } from './fills.ts';
-import { Intake } from './intake.ts';
 import type { ResolvedKey } from './keys.ts';
 import type { Tap } from './observation.ts';
 import type { EngineParts } from './parts.ts';

@@ -4,7 +4,7 @@ import { type ListenAddress, withoutBrackets } from '../base/address.ts';
 import { MIB } from '../base/units.ts';
 import type { Environment } from '../config/hcl.ts';
 import type { Config } from '../config/schema.ts';
-import { ROUTING_HEADER_PREFIX } from '../front/ticket.ts';
+import { ROUTING_HEADER_PREFIX } from '../listener/ticket.ts';
 import { generatedRouteName, type ListedOrigin, Origins } from '../origin/origins.ts';
 import { proxyFor } from '../origin/proxy.ts';
 import { PREFER_BASIC_SCRIPT } from './fallback.ts';

@@ -2,7 +2,7 @@
  * While the service is down, Envoy's routes are the only guard. These matchers keep them from letting through what the
  * hook would refuse. While it is up, a request that they keep off an origin's route is relayed by the service.
  */
-import { CONNECTION_LOGIN_PATTERN, CONNECTION_SCHEMES } from '../front/connection-login.ts';
+import { CONNECTION_LOGIN_PATTERN, CONNECTION_SCHEMES } from '../listener/connection-login.ts';
 
 /** Envoy refuses a pattern that compiles to more than 100 steps, which is why these are several and short. */
 const MAX_COUNTED_BYTES = 64;

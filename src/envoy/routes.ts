@@ -1,6 +1,6 @@
 import type { Config } from '../config/schema.ts';
-import { CONNECTION_LOGIN_REFUSAL } from '../front/connection-login.ts';
-import { HASH_HEADER, ROUTE_HEADER, STREAM_ROUTE } from '../front/ticket.ts';
+import { CONNECTION_LOGIN_REFUSAL } from '../listener/connection-login.ts';
+import { HASH_HEADER, ROUTE_HEADER, STREAM_ROUTE } from '../listener/ticket.ts';
 import {
   generatedRouteName,
   keepsToItsRoutes,

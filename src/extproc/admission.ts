@@ -1,9 +1,9 @@
 import { CacheError } from '../base/errors.ts';
 import { filterHeaders, type HeaderMap } from '../base/http.ts';
-import { carriesAdminToken, honoursAdminToken } from '../front/admin-token.ts';
-import { CONNECTION_LOGIN_REFUSAL, carriesConnectionLogin } from '../front/connection-login.ts';
-import type { Front, Visit } from '../front/front.ts';
-import { ROUTING_HEADER_PREFIX, type TicketFacts } from '../front/ticket.ts';
+import { carriesAdminToken, honoursAdminToken } from '../listener/admin-token.ts';
+import { CONNECTION_LOGIN_REFUSAL, carriesConnectionLogin } from '../listener/connection-login.ts';
+import type { Front, Visit } from '../listener/context.ts';
+import { ROUTING_HEADER_PREFIX, type TicketFacts } from '../listener/ticket.ts';
 import { keepsToItsRoutes, type Origin } from '../origin/origins.ts';
 import type { Match } from '../protocols/protocol.ts';
 import type { RequestLine } from '../protocols/router.ts';

@@ -5,8 +5,8 @@ import { formatAddress, type ListenAddress } from '../base/address.ts';
 import { messageOf } from '../base/errors.ts';
 import { packagedFile } from '../base/package.ts';
 import { MIB } from '../base/units.ts';
-import { type Front, OPEN_PATHS } from '../front/front.ts';
-import { cannotListen, type Listener } from '../front/listener.ts';
+import { type Front, OPEN_PATHS } from '../listener/context.ts';
+import { cannotListen, type Listener } from '../listener/listener.ts';
 import { Exchange } from './exchange.ts';
 import {
   decodeEnvoyMessage,

@@ -1,5 +1,5 @@
 import type { Engine } from '../engine/engine.ts';
-import type { Activity } from '../front/activity.ts';
+import type { Activity } from '../listener/activity.ts';
 import type { Mirrors } from '../protocols/git/mirror/mirrors.ts';
 import type { ProtocolContext } from '../protocols/protocol.ts';
 import type { Storage } from '../store/open.ts';

@@ -11,7 +11,7 @@ import { Journal } from './common/journal.ts';
 import type { Fleet, Ledger } from './contract.ts';
 import { DiskTier } from './disk/disk.ts';
 import { LocalFleet } from './local-fleet.ts';
-import { LocalLedger } from './local-ledger.ts';
+import { LocalLedger } from './local-metadata.ts';
 import { journalledVersions } from './local-versions.ts';
 import { MemoryTier } from './memory.ts';
 import { LocalPurger, type PurgeListener, type PurgeResult } from './purge.ts';

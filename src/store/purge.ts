@@ -1,4 +1,4 @@
-import { nameOf } from './activity.ts';
+import { nameOf } from './changes.ts';
 import type { EntryKey, Ledger } from './contract.ts';
 import type { Store } from './store.ts';
 

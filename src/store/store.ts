@@ -1,7 +1,7 @@
 import { KeyedLock, withDeadline } from '../base/async.ts';
 import { SECOND_MS } from '../base/units.ts';
 import type { Events } from '../telemetry/events.ts';
-import { Changes, type KeyMatcher, nameOf, sameKeyAs, Tasks, type Watch } from './activity.ts';
+import { Changes, type KeyMatcher, nameOf, sameKeyAs, Tasks, type Watch } from './changes.ts';
 import type { SharedTier, Versions } from './common/contract.ts';
 import { Staging } from './common/staging.ts';
 import { Uploads } from './common/uploads.ts';

@@ -8,10 +8,10 @@ import { addHeader, contentLength, type HeaderMap } from '../base/http.ts';
 import { KIB, SECOND_MS } from '../base/units.ts';
 import type { Answer } from '../engine/plan.ts';
 import { headersWithStatus } from '../engine/present.ts';
-import { usableChallenges } from '../front/connection-login.ts';
-import { type Front, OPEN_PATHS, reportRequest, type Visit } from '../front/front.ts';
-import { cannotListen, type Listener } from '../front/listener.ts';
-import { ROUTING_HEADER_PREFIX, TICKET_HEADER, type TicketFacts } from '../front/ticket.ts';
+import { usableChallenges } from '../listener/connection-login.ts';
+import { type Front, OPEN_PATHS, reportRequest, type Visit } from '../listener/context.ts';
+import { cannotListen, type Listener } from '../listener/listener.ts';
+import { ROUTING_HEADER_PREFIX, TICKET_HEADER, type TicketFacts } from '../listener/ticket.ts';
 import { errorPlan } from '../protocols/router.ts';
 import { clientLeft, sendReply } from './send.ts';
 

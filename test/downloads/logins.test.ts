@@ -3,7 +3,7 @@ import { createHash } from 'node:crypto';
 import { after, before, describe, it } from 'node:test';
 import { parseConfig } from '../../src/config/load.ts';
 import { Origins } from '../../src/origin/origins.ts';
-import { hermitProtocol } from '../../src/protocols/hermit/hermit.ts';
+import { hermitProtocol } from '../../src/protocols/downloads/hermit/hermit.ts';
 import { Router } from '../../src/protocols/router.ts';
 import { startStack } from '../support/stack.ts';
 import { everythingKept, sendFile, sha256, startOrigin } from './support.ts';

@@ -2,15 +2,15 @@ import assert from 'node:assert/strict';
 import { it } from 'node:test';
 import fc from 'fast-check';
 import { isPublicAddress } from '../../src/origin/public-address.ts';
+import { formatAssetPath, parseAssetPath } from '../../src/protocols/downloads/github-releases/asset-path.ts';
+import { parseModulePath, privateMatcher } from '../../src/protocols/downloads/gomod/module-path.ts';
 import {
   currentAgeMs,
   httpDateMs,
   parseDirectives,
   statedLifetimeMs,
-} from '../../src/protocols/downloads/cache-control.ts';
-import { segmentsOf } from '../../src/protocols/downloads/names.ts';
-import { formatAssetPath, parseAssetPath } from '../../src/protocols/github-releases/asset-path.ts';
-import { parseModulePath, privateMatcher } from '../../src/protocols/gomod/module-path.ts';
+} from '../../src/protocols/http-cache/cache-control.ts';
+import { segmentsOf } from '../../src/protocols/http-cache/names.ts';
 
 const check = (property) => fc.assert(property, { seed: 9111, numRuns: 300 });
 const word = fc.stringMatching(/^[a-zA-Z][a-zA-Z0-9-]{0,8}$/);

@@ -8,7 +8,7 @@ import { formatBearerChallenge, parseChallenge } from '../../src/protocols/oci/c
 import { isRepositoryName, parseApiPath } from '../../src/protocols/oci/endpoint.ts';
 import { locateImage, purgeScopeOfImage } from '../../src/protocols/oci/location.ts';
 import { isNeighbour } from '../../src/protocols/oci/realm.ts';
-import { Seal } from '../../src/protocols/oci/seal.ts';
+import { Seal } from '../../src/protocols/oci/token-cipher.ts';
 
 const seeded = { seed: 9, numRuns: 300 };
 const configOf = (text) => parseConfig(text, 'test.hcl', {}).config;

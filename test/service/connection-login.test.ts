@@ -2,7 +2,7 @@
 import assert from 'node:assert/strict';
 import { after, before, describe, it } from 'node:test';
 import fc from 'fast-check';
-import { usableChallenges } from '../../src/front/connection-login.ts';
+import { usableChallenges } from '../../src/listener/connection-login.ts';
 import { tryGit } from '../support/git.ts';
 import { startGitOrigin } from '../support/git-origin.ts';
 import { basic } from '../support/http.ts';

@@ -16,7 +16,7 @@ import { describe, it } from 'node:test';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import fc from 'fast-check';
 import { DiskTier } from '../../src/store/disk/disk.ts';
-import { LocalLedger } from '../../src/store/local-ledger.ts';
+import { LocalLedger } from '../../src/store/local-metadata.ts';
 import { MemoryTier } from '../../src/store/memory.ts';
 import { Spool } from '../../src/store/spool.ts';
 import { openSpoolSpace } from '../../src/store/spool-space.ts';

@@ -3,7 +3,7 @@ import { randomBytes } from 'node:crypto';
 import { after, before, describe, it } from 'node:test';
 import { inspect } from 'node:util';
 import { LocalTiers } from '../../src/store/local-tiers.ts';
-import { RedisLink } from '../../src/store/redis/link.ts';
+import { RedisLink } from '../../src/store/redis/connection.ts';
 import { RedisTier } from '../../src/store/redis/tier.ts';
 import { Spool } from '../../src/store/spool.ts';
 import { openSpoolSpace } from '../../src/store/spool-space.ts';

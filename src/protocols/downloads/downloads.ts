@@ -1,16 +1,16 @@
 import { normalizeHost } from '../../base/address.ts';
 import { CacheError } from '../../base/errors.ts';
 import { goProxyUrl } from '../../config/blocks/downloads.ts';
-import { parseAssetPath } from '../github-releases/asset-path.ts';
-import { githubReleases } from '../github-releases/github-releases.ts';
-import { gomodProtocol } from '../gomod/gomod.ts';
-import { moduleName, parseModulePath } from '../gomod/module-path.ts';
-import { hermitProtocol } from '../hermit/hermit.ts';
-import { hostProtocols } from '../host/host.ts';
+import { downloadName, locate, segmentsOf } from '../http-cache/names.ts';
 import { namespaceOfPath, scopeOfNamespace } from '../objects/names.ts';
 import { type ObjectsContext, objectsProtocol } from '../objects/objects.ts';
 import type { Protocol, ProtocolContext } from '../protocol.ts';
-import { downloadName, locate, segmentsOf } from './names.ts';
+import { parseAssetPath } from './github-releases/asset-path.ts';
+import { githubReleases } from './github-releases/github-releases.ts';
+import { gomodProtocol } from './gomod/gomod.ts';
+import { moduleName, parseModulePath } from './gomod/module-path.ts';
+import { hermitProtocol } from './hermit/hermit.ts';
+import { hostProtocols } from './host/host.ts';
 
 /** Releases come first, so that `strategy host "https://github.com"` gets only what they leave. */
 export function downloadProtocols(context: ObjectsContext): Protocol[] {

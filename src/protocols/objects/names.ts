@@ -5,7 +5,7 @@ import { CacheError } from '../../base/errors.ts';
 import { sha256Hex } from '../../base/hash.ts';
 import { filterHeaders, type HeaderMap } from '../../base/http.ts';
 import { headersForOrigin } from '../../origin/forwarding.ts';
-import { isCookieSetter, mayBeCredential } from '../downloads/headers.ts';
+import { isCookieSetter, mayBeCredential } from '../http-cache/headers.ts';
 
 const MAX_NAMESPACE_CHARACTERS = 128;
 const NAMESPACE = new RegExp(`^[a-zA-Z0-9][\\w-]{0,${MAX_NAMESPACE_CHARACTERS - 1}}$`);

@@ -3,7 +3,7 @@
  * Its token is the caller's login, sealed together with the repositories that it was asked for. The token proves
  * nothing: only a registry's own answer does.
  */
-import type { Seal } from './seal.ts';
+import type { Seal } from './token-cipher.ts';
 
 export type Login =
   /** The value of an `Authorization: Basic` header. */

@@ -5,7 +5,7 @@ import type { TokenClaims } from './caller.ts';
 import type { Links } from './links.ts';
 import type { Proof } from './proofs.ts';
 import type { RegistryClient } from './registry-client.ts';
-import type { Seal } from './seal.ts';
+import type { Seal } from './token-cipher.ts';
 
 export interface OciContext extends ProtocolContext {
   readonly oci: OciConfig;

@@ -16,9 +16,9 @@ import { badName, locateImage, namespaceOf } from './location.ts';
 import { pushPlan, readThroughPlan } from './pass-through.ts';
 import { RegistryClient } from './registry-client.ts';
 import { Repository, TOKEN_SHARE_OF_GRANT } from './repository.ts';
-import { Seal } from './seal.ts';
 import { pingPlan, TOKEN_PATH, tokenPlan } from './sign-in.ts';
 import { TagRead } from './tags.ts';
+import { Seal } from './token-cipher.ts';
 
 const MAX_REMEMBERED_REPOSITORIES = 10_000;
 const MAX_PROOFS = 50_000;

@@ -12,7 +12,7 @@ import type { CacheRequest } from '../../engine/request.ts';
 import type { OriginReply, OriginRequest } from '../../origin/client.ts';
 import { operatorCredentials } from '../../origin/credentials.ts';
 import { callerHeaders, credentialOf, headersForOrigin } from '../../origin/forwarding.ts';
-import { mayBeCredential } from '../downloads/headers.ts';
+import { mayBeCredential } from '../http-cache/headers.ts';
 import { type Caller, callerOf, type Right } from './caller.ts';
 import type { OciContext } from './context.ts';
 import { CATALOG } from './endpoint.ts';

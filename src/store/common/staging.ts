@@ -8,7 +8,7 @@ import { CacheError } from '../../base/errors.ts';
 import type { ByteRange } from '../../base/http.ts';
 import { MIB, SECOND_MS } from '../../base/units.ts';
 import type { Events } from '../../telemetry/events.ts';
-import { type Changes, nameOf, type Tasks, type Watch } from '../activity.ts';
+import { type Changes, nameOf, type Tasks, type Watch } from '../changes.ts';
 import type { Entry, EntryRecord, Readable } from '../contract.ts';
 import type { LocalTiers } from '../local-tiers.ts';
 import type { Spool } from '../spool.ts';

@@ -3,7 +3,7 @@ import { KeyedLock, Semaphore } from '../../base/async.ts';
 import { CacheError } from '../../base/errors.ts';
 import { MINUTE_MS } from '../../base/units.ts';
 import type { Events } from '../../telemetry/events.ts';
-import { type KeyMatcher, nameOf, sameKeyAs, Tasks } from '../activity.ts';
+import { type KeyMatcher, nameOf, sameKeyAs, Tasks } from '../changes.ts';
 import type { EntryKey, EntryRecord, Readable } from '../contract.ts';
 import { guard } from '../local-tiers.ts';
 import type { Spool } from '../spool.ts';

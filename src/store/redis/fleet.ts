@@ -10,7 +10,7 @@ import { randomUUID } from 'node:crypto';
 import { Notifier, withDeadline } from '../../base/async.ts';
 import { MINUTE_MS, SECOND_MS } from '../../base/units.ts';
 import type { Fleet, FleetAnswers } from '../contract.ts';
-import type { RedisLink } from './link.ts';
+import type { RedisLink } from './connection.ts';
 import { Subscription } from './subscription.ts';
 
 const HEARTBEAT_MS = SECOND_MS;

@@ -1,7 +1,7 @@
 import { readFile, rename, writeFile } from 'node:fs/promises';
 import { ignoreMissing } from '../../base/errors.ts';
 import type { EntryKey } from '../contract.ts';
-import type { RedisLink } from './link.ts';
+import type { RedisLink } from './connection.ts';
 
 export interface LoggedPurge {
   readonly scope: string;

@@ -7,12 +7,12 @@ import { LRUCache } from 'lru-cache';
 import { KeyedLock, withDeadline } from '../../base/async.ts';
 import { CacheError, messageOf } from '../../base/errors.ts';
 import { MINUTE_MS, SECOND_MS } from '../../base/units.ts';
-import { nameOf } from '../activity.ts';
+import { nameOf } from '../changes.ts';
 import type { EntryKey } from '../contract.ts';
 import { distinct, outside, type PurgeListener, type PurgeResult, type Purger, purgeLocally, Steps } from '../purge.ts';
 import type { Store } from '../store.ts';
 import type { RedisFleet } from './fleet.ts';
-import type { RedisLedger } from './ledger.ts';
+import type { RedisLedger } from './metadata.ts';
 import { MAX_LOGGED_PURGES, type PurgeLog } from './purge-log.ts';
 
 const CONFIRM_TIMEOUT_MS = 15 * SECOND_MS;

@@ -2,7 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Redis } from 'ioredis';
 import { deferred } from '../../base/async.ts';
 import { answerWithin } from '../common/breaker.ts';
-import { CONNECT_TIMEOUT_MS, type RedisLink, redisFailure } from './link.ts';
+import { CONNECT_TIMEOUT_MS, type RedisLink, redisFailure } from './connection.ts';
 
 const RESUBSCRIBE_DELAY_MS = 250;
 

@@ -25,7 +25,7 @@ import {
 } from '../common/sealed.ts';
 import { recentUsage } from '../common/usage.ts';
 import { type Entry, type EntryKey, type EntryRecord, expiryMs, type TierUsage } from '../contract.ts';
-import type { Connection, RedisLink } from './link.ts';
+import type { Connection, RedisLink } from './connection.ts';
 
 export interface RedisTierOptions {
   readonly maxObjectBytes: number;

@@ -1,7 +1,7 @@
 import { printable } from '../../../base/text.ts';
 import { formatBytes } from '../../../base/units.ts';
 import { formatCount, formatDuration } from '../../../operations/format.ts';
-import { columns, type OutputOptions, printJson } from '../../operations/output.ts';
+import { columns, type OutputOptions, printJson } from '../../admin/output.ts';
 import { GitHttp } from '../transport/http.ts';
 import { type Discovery, discover } from './discovery.ts';
 import { probeFailure, type Timing } from './exchange.ts';

@@ -6,6 +6,7 @@ import type { PassPlan, Plan } from '../../../engine/plan.ts';
 import { bytesOf, pathAndQuery, type RequestBody } from '../../../engine/request.ts';
 import type { Remote } from '../remote.ts';
 import { downloadUrl, type KnownLinks } from './download.ts';
+import { linkOf, reachability } from './download-action.ts';
 import {
   BATCH_ENDPOINT,
   type BatchAnswer,
@@ -17,7 +18,6 @@ import {
   parseBatchAnswer,
   parseDownloadRequest,
 } from './messages.ts';
-import { linkOf, reachability } from './object-link.ts';
 
 const TICKET_LIFETIME_MS = 10 * MINUTE_MS;
 /** Git LFS takes a link with only seconds left for an expired one. */

@@ -6,6 +6,7 @@ import { MIB } from '../../../base/units.ts';
 import type { CachePlan } from '../../../engine/plan.ts';
 import { digestVerifier } from '../../digest-verifier.ts';
 import type { Remote } from '../remote.ts';
+import { type DownloadAction, followLink, linkOf, reachability } from './download-action.ts';
 import { type DownloadTicket, issueTicket } from './download-ticket.ts';
 import {
   BATCH_ENDPOINT,
@@ -17,7 +18,6 @@ import {
   offerIn,
   parseBatchAnswer,
 } from './messages.ts';
-import { type DownloadAction, followLink, linkOf, reachability } from './object-link.ts';
 
 export const DOWNLOAD_ENDPOINT = 'info/lfs/cachew';
 const MAX_KNOWN_LINK_BYTES = 32 * MIB;

@@ -1,12 +1,12 @@
 /** What Go promises never to change is kept for good, once it has shown itself to be that and no error page. */
 
-import { hashParts } from '../../base/hash.ts';
-import { filterHeaders, isEncoded, mediaType, peekBody } from '../../base/http.ts';
-import { KIB } from '../../base/units.ts';
-import { strongEtag } from '../../origin/validators.ts';
-import { parseDirectives, varyNames } from '../downloads/cache-control.ts';
-import type { Download, DownloadReply } from '../downloads/download.ts';
-import { mayBeCredential } from '../downloads/headers.ts';
+import { hashParts } from '../../../base/hash.ts';
+import { filterHeaders, isEncoded, mediaType, peekBody } from '../../../base/http.ts';
+import { KIB } from '../../../base/units.ts';
+import { strongEtag } from '../../../origin/validators.ts';
+import { parseDirectives, varyNames } from '../../http-cache/cache-control.ts';
+import type { Download, DownloadReply } from '../../http-cache/download.ts';
+import { mayBeCredential } from '../../http-cache/headers.ts';
 import type { ModulePath } from './module-path.ts';
 
 /** Judges the start of a body, which is all of it when it is small. */

@@ -1,16 +1,16 @@
 /** The checksum database behind `/gomod/sumdb/{name}/`. Go checks its signatures itself, so nothing here is trusted. */
 import { LRUCache } from 'lru-cache';
-import { closeBody, textReply } from '../../base/http.ts';
-import { MINUTE_MS, SECOND_MS } from '../../base/units.ts';
-import type { GomodConfig } from '../../config/blocks/downloads.ts';
-import { type Plan, replyPlan } from '../../engine/plan.ts';
-import type { CacheRequest } from '../../engine/request.ts';
-import { operatorCredentials } from '../../origin/credentials.ts';
-import type { Origin } from '../../origin/origins.ts';
-import { anonymous, type Download, fileDownload, withLentCredential } from '../downloads/download.ts';
-import { downloadPlan } from '../downloads/http-cache.ts';
-import { downloadName, type Place } from '../downloads/names.ts';
-import type { ProtocolContext } from '../protocol.ts';
+import { closeBody, textReply } from '../../../base/http.ts';
+import { MINUTE_MS, SECOND_MS } from '../../../base/units.ts';
+import type { GomodConfig } from '../../../config/blocks/downloads.ts';
+import { type Plan, replyPlan } from '../../../engine/plan.ts';
+import type { CacheRequest } from '../../../engine/request.ts';
+import { operatorCredentials } from '../../../origin/credentials.ts';
+import type { Origin } from '../../../origin/origins.ts';
+import { anonymous, type Download, fileDownload, withLentCredential } from '../../http-cache/download.ts';
+import { downloadPlan } from '../../http-cache/http-cache.ts';
+import { downloadName, type Place } from '../../http-cache/names.ts';
+import type { ProtocolContext } from '../../protocol.ts';
 import { immutableDownload } from './immutable.ts';
 import { forPublicProxy } from './logins.ts';
 import type { ChecksumPath } from './module-path.ts';

@@ -1,11 +1,11 @@
 /** The two calls of GitHub's REST API that a release asset needs. */
 import { z } from 'zod';
-import { CacheError } from '../../base/errors.ts';
-import { collectBody, type HeaderMap, type Reply } from '../../base/http.ts';
-import { MIB } from '../../base/units.ts';
-import type { Origin } from '../../origin/origins.ts';
-import type { Ask, Download, DownloadReply } from '../downloads/download.ts';
-import { onlyAboutTheFile } from '../downloads/headers.ts';
+import { CacheError } from '../../../base/errors.ts';
+import { collectBody, type HeaderMap, type Reply } from '../../../base/http.ts';
+import { MIB } from '../../../base/units.ts';
+import type { Origin } from '../../../origin/origins.ts';
+import type { Ask, Download, DownloadReply } from '../../http-cache/download.ts';
+import { onlyAboutTheFile } from '../../http-cache/headers.ts';
 import type { AssetPath } from './asset-path.ts';
 
 /** A release has at most 1,000 assets, and the API spends about 2 KB on each. */

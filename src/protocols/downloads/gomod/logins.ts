@@ -1,5 +1,5 @@
-import type { Origin } from '../../origin/origins.ts';
-import { type Download, LOGINS_NEVER, withLoginWithheld } from '../downloads/download.ts';
+import type { Origin } from '../../../origin/origins.ts';
+import { type Download, LOGINS_NEVER, withLoginWithheld } from '../../http-cache/download.ts';
 
 /** Go sends one login for the whole cache, and names no upstream. So `proxy` gets it only where the operator says so. */
 export function forPublicProxy(download: Download, { config }: Origin): Download {

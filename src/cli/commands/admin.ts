@@ -12,14 +12,14 @@ export function addOperationsCommands(program: Command, git: Command): void {
 
   add(program, 'status', 'show what the whole fleet has saved, and why requests missed')
     .addOption(new Option('--range <range>', 'how far back').choices(['1h', '24h', '7d']).default('1h'))
-    .action(async (options) => (await import('../operations/status.ts')).status(options));
+    .action(async (options) => (await import('../admin/status.ts')).status(options));
 
   add(program, 'purge <url>', 'erase a repository, image or file from every tier and replica').action(
-    async (url: string, options) => (await import('../operations/purge.ts')).purge(url, options),
+    async (url: string, options) => (await import('../admin/purge.ts')).purge(url, options),
   );
 
   add(program, 'doctor', 'check a deployment from outside, and say how to mend each fault').action(async (options) =>
-    (await import('../operations/doctor/doctor.ts')).doctor(options),
+    (await import('../admin/doctor/doctor.ts')).doctor(options),
   );
 
   add(git, 'probe <url>', 'time a clone of exactly this URL, and keep nothing of it')

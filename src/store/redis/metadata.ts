@@ -4,11 +4,11 @@ import { sha256Hex } from '../../base/hash.ts';
 import type { Versions } from '../common/contract.ts';
 import { entryName, scopeHash } from '../common/sealed.ts';
 import type { EntryKey, EntryRecord, Ledger } from '../contract.ts';
-import { newEpoch } from '../local-ledger.ts';
-import { Facts, TRUSTED_MS } from './facts.ts';
+import { newEpoch } from '../local-metadata.ts';
+import type { RedisLink } from './connection.ts';
 import { LEASE_MS, type RedisFleet } from './fleet.ts';
-import type { RedisLink } from './link.ts';
 import type { RetiredValues } from './retired.ts';
+import { Facts, TRUSTED_MS } from './shared-values.ts';
 import { LONGEST_KEEP_MS } from './tier.ts';
 
 /** An epoch that no entry depends on lapses, so asking for repositories that do not exist leaves nothing behind. */

@@ -1,14 +1,14 @@
 /** An asset that anyone may have comes from its public URL, since anonymous calls of the API are few. */
-import { closeBody } from '../../base/http.ts';
-import { SECOND_MS } from '../../base/units.ts';
-import type { Plan } from '../../engine/plan.ts';
-import type { Origin } from '../../origin/origins.ts';
-import type { Ask, Download, DownloadReply } from '../downloads/download.ts';
-import { onlyAboutTheFile, withoutLifetime } from '../downloads/headers.ts';
-import { downloadPlan } from '../downloads/http-cache.ts';
-import { factReply, lookUp, refusalPlan } from '../downloads/look-up.ts';
-import { segmentsOf } from '../downloads/names.ts';
-import { storedPlan } from '../downloads/stored.ts';
+import { closeBody } from '../../../base/http.ts';
+import { SECOND_MS } from '../../../base/units.ts';
+import type { Plan } from '../../../engine/plan.ts';
+import type { Origin } from '../../../origin/origins.ts';
+import type { Ask, Download, DownloadReply } from '../../http-cache/download.ts';
+import { onlyAboutTheFile, withoutLifetime } from '../../http-cache/headers.ts';
+import { downloadPlan } from '../../http-cache/http-cache.ts';
+import { factReply, lookUp, refusalPlan } from '../../http-cache/look-up.ts';
+import { segmentsOf } from '../../http-cache/names.ts';
+import { storedPlan } from '../../http-cache/stored.ts';
 import { type Asset, type ReleasesApi, readAssets } from './api.ts';
 import { type AssetPath, formatAssetPath, parseAssetPath } from './asset-path.ts';
 

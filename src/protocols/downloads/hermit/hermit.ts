@@ -1,14 +1,20 @@
-import { CacheError, toCacheError } from '../../base/errors.ts';
-import { hashParts } from '../../base/hash.ts';
-import type { HeaderMap } from '../../base/http.ts';
-import type { DownloadSettings } from '../../config/blocks/downloads.ts';
-import type { Origin } from '../../origin/origins.ts';
-import { type Download, ENTRY_VERSION, fileDownload, LOGINS_NEVER, withLoginWithheld } from '../downloads/download.ts';
-import { downloadPlan } from '../downloads/http-cache.ts';
-import { downloadName } from '../downloads/names.ts';
-import { readOnlyMatch } from '../downloads/read-only.ts';
+import { CacheError, toCacheError } from '../../../base/errors.ts';
+import { hashParts } from '../../../base/hash.ts';
+import type { HeaderMap } from '../../../base/http.ts';
+import type { DownloadSettings } from '../../../config/blocks/downloads.ts';
+import type { Origin } from '../../../origin/origins.ts';
+import {
+  type Download,
+  ENTRY_VERSION,
+  fileDownload,
+  LOGINS_NEVER,
+  withLoginWithheld,
+} from '../../http-cache/download.ts';
+import { downloadPlan } from '../../http-cache/http-cache.ts';
+import { downloadName } from '../../http-cache/names.ts';
+import { readOnlyMatch } from '../../http-cache/read-only.ts';
+import type { Protocol, ProtocolContext } from '../../protocol.ts';
 import type { GithubReleases } from '../github-releases/github-releases.ts';
-import type { Protocol, ProtocolContext } from '../protocol.ts';
 
 /** Hermit updates a channel when the ETag changes, and never if there is none. */
 function withEtag(headers: HeaderMap): HeaderMap {

@@ -2,15 +2,15 @@
  * With a token, an asset comes through the API. Each token has its own copy of the release's list of assets, which is
  * GitHub's word that it may read them. Tokens share the bytes where that list gives their digest.
  */
-import { CacheError } from '../../base/errors.ts';
-import { hashParts } from '../../base/hash.ts';
-import { closeBody, filterHeaders, type HeaderMap, type Reply, textReply } from '../../base/http.ts';
-import type { CachePlan, Call, Plan } from '../../engine/plan.ts';
-import type { OperatorCredential } from '../../origin/credentials.ts';
-import type { Ask, Download } from '../downloads/download.ts';
-import { headersForWholeBody, SANDBOX } from '../downloads/headers.ts';
-import { factReply, type LookUp, lookUp, refusalPlan } from '../downloads/look-up.ts';
-import { addressOf, admitWhole, insteadOfFill, storedPlan } from '../downloads/stored.ts';
+import { CacheError } from '../../../base/errors.ts';
+import { hashParts } from '../../../base/hash.ts';
+import { closeBody, filterHeaders, type HeaderMap, type Reply, textReply } from '../../../base/http.ts';
+import type { CachePlan, Call, Plan } from '../../../engine/plan.ts';
+import type { OperatorCredential } from '../../../origin/credentials.ts';
+import type { Ask, Download } from '../../http-cache/download.ts';
+import { headersForWholeBody, SANDBOX } from '../../http-cache/headers.ts';
+import { factReply, type LookUp, lookUp, refusalPlan } from '../../http-cache/look-up.ts';
+import { addressOf, admitWhole, insteadOfFill, storedPlan } from '../../http-cache/stored.ts';
 import { type Asset, readAssets } from './api.ts';
 import type { AssetPath } from './asset-path.ts';
 import { type AssetSource, publicAssetPlan } from './public-asset.ts';

@@ -1,5 +1,5 @@
 /** The paths of the GOPROXY protocol (go.dev/ref/mod#goproxy-protocol). */
-import { downloadName, type Place } from '../downloads/names.ts';
+import { downloadName, type Place } from '../../http-cache/names.ts';
 
 export interface ModulePath {
   /** As Go spells it in code, with its capitals. */

@@ -9,10 +9,10 @@
 import { LRUCache } from 'lru-cache';
 import { CacheError } from '../../base/errors.ts';
 import { HOUR_MS } from '../../base/units.ts';
-import { DELETE, DELETE_VALUE, READ, REPLACED, WRITE, WRITE_EVEN_IF_FULL } from './fact-scripts.ts';
+import type { RedisLink } from './connection.ts';
 import type { RedisFleet } from './fleet.ts';
-import type { RedisLink } from './link.ts';
 import type { RetiredValues } from './retired.ts';
+import { DELETE, DELETE_VALUE, READ, REPLACED, WRITE, WRITE_EVEN_IF_FULL } from './shared-value-scripts.ts';
 
 export interface Fact {
   readonly value: string;

@@ -1,10 +1,10 @@
 /** `strategy host` and `strategy artifactory`: an HTTP cache in front of one URL that the operator named. */
-import { normalizeHost } from '../../base/address.ts';
-import type { HostConfig } from '../../config/blocks/downloads.ts';
-import type { CacheRequest } from '../../engine/request.ts';
-import { downloadName, locate, type Place, segmentsOf } from '../downloads/names.ts';
-import type { Match, Protocol, ProtocolContext } from '../protocol.ts';
-import { actionOf } from '../relay.ts';
+import { normalizeHost } from '../../../base/address.ts';
+import type { HostConfig } from '../../../config/blocks/downloads.ts';
+import type { CacheRequest } from '../../../engine/request.ts';
+import { downloadName, locate, type Place, segmentsOf } from '../../http-cache/names.ts';
+import type { Match, Protocol, ProtocolContext } from '../../protocol.ts';
+import { actionOf } from '../../relay.ts';
 import { type HostVisit, hostPlan } from './host-plan.ts';
 
 /** Artifactory would otherwise send large files from its cloud storage, past a cache that is in place. */

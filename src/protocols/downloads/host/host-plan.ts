@@ -1,17 +1,17 @@
-import { isCredentialHeader } from '../../base/credential-headers.ts';
-import { closeBody, filterHeaders, type HeaderMap, type Reply } from '../../base/http.ts';
-import type { HostConfig } from '../../config/blocks/downloads.ts';
-import type { PassPlan, Plan } from '../../engine/plan.ts';
-import { type CacheRequest, pathAndQuery } from '../../engine/request.ts';
-import { operatorCredentials } from '../../origin/credentials.ts';
-import { headersForOrigin } from '../../origin/forwarding.ts';
-import type { Origin } from '../../origin/origins.ts';
-import { type Download, ENTRY_VERSION, withLentCredential, withoutSession } from '../downloads/download.ts';
-import { allButOverrides, downloadCredential, onlyAboutTheFile, unknownHeaders } from '../downloads/headers.ts';
-import { downloadPlan } from '../downloads/http-cache.ts';
-import { passPlan } from '../downloads/stored.ts';
-import type { ProtocolContext } from '../protocol.ts';
-import { actionOf } from '../relay.ts';
+import { isCredentialHeader } from '../../../base/credential-headers.ts';
+import { closeBody, filterHeaders, type HeaderMap, type Reply } from '../../../base/http.ts';
+import type { HostConfig } from '../../../config/blocks/downloads.ts';
+import type { PassPlan, Plan } from '../../../engine/plan.ts';
+import { type CacheRequest, pathAndQuery } from '../../../engine/request.ts';
+import { operatorCredentials } from '../../../origin/credentials.ts';
+import { headersForOrigin } from '../../../origin/forwarding.ts';
+import type { Origin } from '../../../origin/origins.ts';
+import { type Download, ENTRY_VERSION, withLentCredential, withoutSession } from '../../http-cache/download.ts';
+import { allButOverrides, downloadCredential, onlyAboutTheFile, unknownHeaders } from '../../http-cache/headers.ts';
+import { downloadPlan } from '../../http-cache/http-cache.ts';
+import { passPlan } from '../../http-cache/stored.ts';
+import type { ProtocolContext } from '../../protocol.ts';
+import { actionOf } from '../../relay.ts';
 import { sandboxed, withCookiesUnder, withoutHostSettings } from './prefix-headers.ts';
 
 /** One request under a `host` or `artifactory` strategy. */

@@ -1,5 +1,5 @@
 import type { Entry, EntryHead, EntryKey } from '../store/contract.ts';
-import type { Intake } from './intake.ts';
+import type { Intake } from './entry-writer.ts';
 import { plainKey } from './keys.ts';
 import type { EngineParts } from './parts.ts';
 
