@@ -25,6 +25,7 @@ const LAYERS = {
   envoy: [...COMMON, 'origin', 'listener'],
   operations: [...CORE, 'store', 'listener'],
   service: [...CORE, 'store', 'listener', 'policy', 'extproc', 'stream', 'operations'],
+  cli: [...CORE, 'git', 'store', 'policy', 'tools', 'listener', 'envoy', 'operations', 'service'],
 };
 
 /** Libraries that only one folder may know. */
@@ -37,21 +38,21 @@ const CONFINED = {
 };
 
 const root = packagedFile('src');
-const imports = readdirSync(root, { recursive: true })
-  .filter((file) => file.endsWith('.ts'))
-  .flatMap((file) =>
-    [...readFileSync(join(root, file), 'utf8').matchAll(/(?:from |import\()'([^']+)'/g)].map(([, name]) => ({
-      file,
-      layer: file.split('/')[0],
-      name,
-    })),
-  );
+const files = readdirSync(root, { recursive: true }).filter((file) => file.endsWith('.ts'));
+const imports = files.flatMap((file) =>
+  [...readFileSync(join(root, file), 'utf8').matchAll(/(?:from |import\()'([^']+)'/g)].map(([, name]) => ({
+    file,
+    layer: file.split('/')[0],
+    name,
+    target: name.startsWith('.') ? join(dirname(file), name) : undefined,
+  })),
+);
 
 it('imports follow the layers', () => {
   assert.ok(imports.length > 100);
   const wrong = imports.filter(({ file, layer, name }) => {
     const target = name.startsWith('.') && join(dirname(file), name).split('/')[0];
-    return target && layer !== 'cli' && target !== layer && !LAYERS[layer]?.includes(target);
+    return target && target !== layer && !LAYERS[layer]?.includes(target);
   });
   assert.deepEqual(
     wrong.map(({ file, name }) => `${file} imports ${name}`),
@@ -64,4 +65,35 @@ it('Envoy, Redis, S3 and OPA are each known to one folder', () => {
     Object.entries(CONFINED).some(([prefix, home]) => name.startsWith(prefix) && layer !== home),
   );
   assert.deepEqual(wrong, []);
+});
+
+it("the git commands load none of the service's code, which keeps their start quick", () => {
+  const wrong = imports.filter(
+    ({ file, target }) => file.startsWith('cli/git/') && target && !/^(cli|git|base|tools)\//.test(target),
+  );
+  assert.deepEqual(wrong, []);
+});
+
+it('no import leads back to its own file, not even one of a type', () => {
+  const cycles = [];
+  const finished = new Set();
+  const walk = (file, path) => {
+    if (path.includes(file)) cycles.push([...path.slice(path.indexOf(file)), file].join(' > '));
+    if (path.includes(file) || finished.has(file)) return;
+    for (const each of imports) if (each.file === file && each.target) walk(each.target, [...path, file]);
+    finished.add(file);
+  };
+  for (const file of files) walk(file, []);
+  assert.deepEqual(cycles, []);
+});
+
+it('no two exports have one name', () => {
+  const exported = /^export (?:async )?(?:function\*?|const|class|interface|type) (\w+)/gm;
+  const names = files.flatMap((file) =>
+    [...readFileSync(join(root, file), 'utf8').matchAll(exported)].map(([, name]) => name),
+  );
+  assert.deepEqual(
+    names.filter((name, index) => names.indexOf(name) < index),
+    [],
+  );
 });

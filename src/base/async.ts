@@ -96,15 +96,19 @@ export class Semaphore {
     this.#free = size;
   }
 
-  /** Resolves to the function that gives the place back, or to `undefined` if none came free in time. */
-  async acquire(timeoutMs: number): Promise<(() => void) | undefined> {
+  /** Resolves to the function that gives the place back, or to `undefined` if none came free in time. An abort rejects. */
+  async acquire(timeoutMs: number, signal?: AbortSignal): Promise<(() => void) | undefined> {
+    signal?.throwIfAborted();
     if (this.#free > 0) {
       this.#free--;
     } else {
       const turn = deferred();
       this.#waiting.add(turn.resolve);
+      const leave = (): void => turn.resolve();
+      signal?.addEventListener('abort', leave);
       await withDeadline(turn.promise, timeoutMs, () => {});
-      if (this.#waiting.delete(turn.resolve)) return undefined;
+      signal?.removeEventListener('abort', leave);
+      if (this.#waiting.delete(turn.resolve)) return void signal?.throwIfAborted();
     }
     let held = true;
     return () => {

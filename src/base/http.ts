@@ -8,7 +8,7 @@ import { formatBytes } from './units.ts';
 export type HeaderMap = Record<string, string>;
 
 /**
- * A body that is read once. A chunk is only lent: it may be overwritten as soon as the next is asked for.
+ * A body that is read once. A chunk may be in a reused buffer: it may be overwritten as soon as the next is asked for.
  * A body that is not whole throws and never just ends. Whoever holds one closes it, read or not.
  */
 export interface BodyStream extends AsyncIterable<Buffer> {

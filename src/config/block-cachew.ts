@@ -153,10 +153,11 @@ export function translateBlockConfig(written: HclItem[]): Translated {
   const translated = withoutIdleKeys('', written, warn).flatMap((item): HclItem[] =>
     item.kind === 'block' ? translateBlock(item, warn) : [item],
   );
-  const items = moveGithubApps(mergeS3(translated, warn), warn);
+  const merged = mergeS3(translated, warn);
+  const items = moveGithubApps(merged, warn);
 
-  // Block's cachew has no such key. In a config written for this one, leaving it out stays an error.
-  const isBlocks = items.length < written.length || warnings.length > 0;
+  // Block's cachew has no such key. Its files are known by their separate `s3` block; in any other, this is an error.
+  const isBlocks = merged.length < translated.length;
   const [s3] = blocksOf(items, 's3');
   if (s3 && isBlocks && blocksOf(items, 'redis').length === 0 && valueIn(items, 'ticket-secret') === undefined) {
     warn(s3.line, 'cache s3 has no ticket-secret, so one is made up at each start; set one before you rely on S3');

@@ -1,23 +1,32 @@
+/**
+ * One caller's way through a `CachePlan`. It loops: look at what is held, decide, perhaps wait, and look again.
+ *
+ * The caller's access goes from `unchecked` to `granted`, `outage` or `unproven`, once. A caller who leads a fill with
+ * their own login stays `unchecked`, since the origin's answer is the check.
+ *
+ * Any await lets other callers run. So nothing is awaited between finding that no fill can be joined and starting one,
+ * and a fill that began or ended during a look-up in the store sends the caller round again.
+ */
 import { withDeadline } from '../base/async.ts';
 import { isOutage, type Reply } from '../base/http.ts';
 import { SECOND_MS } from '../base/units.ts';
 import { demandOf, isWanted } from '../origin/demand.ts';
-import { findHeld, type Held } from './cached-body.ts';
-import { discardAnswer, Fill, type FillAnswer } from './fill.ts';
+import { findCachedBody } from './cached-body.ts';
+import { discardAnswer, Fill } from './fill.ts';
+import type { CachedBody, FillAnswer, JoinableFill } from './fills.ts';
 import { isRefusal, isTimeout } from './grants.ts';
 import { plainKey, type ResolvedKey } from './keys.ts';
 import type { EngineParts } from './parts.ts';
 import type { CachePlan, Outcome, Plan, Source } from './plan.ts';
 
 /** A body to present, or the plan that takes this one's place. */
-export type ReadResult = { readonly kind: 'held'; readonly held: Held; readonly outcome: Outcome } | Plan;
+export type ReadResult = { readonly kind: 'held'; readonly held: CachedBody; readonly outcome: Outcome } | Plan;
 
 /** After waiting on this many fills that gave it nothing, a caller asks for itself. */
 const MAX_JOINS = 3;
 /** A request that has run this long holds up the next batch no longer. */
 const MAX_BATCH_WAIT_MS = 2 * SECOND_MS;
 
-/** One caller's way through a `CachePlan`: what is held, whether they may have it, and which fill to lead or join. */
 export class CachedRead {
   readonly #parts: EngineParts;
   readonly #plan: CachePlan;
@@ -47,11 +56,11 @@ export class CachedRead {
   async run(wholeBody: boolean): Promise<ReadResult> {
     for (;;) {
       const unseen = this.#access === 'unproven' || this.#plan.address.lifetime === 'transient';
-      const held = unseen ? undefined : await findHeld(this.#parts, this.#key, this.#wanted);
+      const held = unseen ? undefined : await findCachedBody(this.#parts, this.#key, this.#wanted);
       let result: ReadResult | undefined;
       try {
         result = await this.#attempt(held && this.#lost.has(held.bodyId) ? undefined : held);
-        if (wholeBody && result?.kind === 'held' && (await result.held.content.secure?.()) === false) {
+        if (wholeBody && result?.kind === 'held' && (await result.held.content.copyToLocal?.()) === false) {
           this.#lost.add(result.held.bodyId);
           result = undefined;
         }
@@ -63,7 +72,7 @@ export class CachedRead {
   }
 
   /** `undefined` means that things may have changed, so look again. */
-  async #attempt(held: Held | undefined): Promise<ReadResult | undefined> {
+  async #attempt(held: CachedBody | undefined): Promise<ReadResult | undefined> {
     const { source } = this.#plan;
     const verdict = held && this.#judge(held);
     if (held && verdict === 'fresh') {
@@ -104,14 +113,14 @@ export class CachedRead {
     return this.#await(fill.leaderAnswer, stale, fallback, true);
   }
 
-  #judge(held: Held): 'fresh' | 'stale' | 'mismatch' {
+  #judge(held: CachedBody): 'fresh' | 'stale' | 'mismatch' {
     const { freshness } = this.#plan;
     const verdict = freshness?.judge(held.head, Date.now(), held.growing) ?? 'fresh';
     const inBatch = freshness?.batched && this.#parts.fills.confirmedSince(this.#key.id, held.bodyId, this.#arrival);
     return verdict === 'stale' && inBatch ? 'fresh' : verdict;
   }
 
-  #hit(held: Held): ReadResult {
+  #hit(held: CachedBody): ReadResult {
     if (this.#access === 'outage' || this.#plan.foundStale) {
       return { kind: 'held', held, outcome: { result: 'stale', reason: 'origin-outage' } };
     }
@@ -121,26 +130,26 @@ export class CachedRead {
     return { kind: 'held', held, outcome };
   }
 
-  #joinableFill(): Fill | undefined {
+  #joinableFill(): JoinableFill | undefined {
     const fill = this.#parts.fills.asking.get(this.#key.id);
     const windowMs = this.#plan.freshness?.joinWindowMs ?? Number.POSITIVE_INFINITY;
     const mayJoin = this.#joinsLeft > 0 && this.#access !== 'unproven';
     return fill && mayJoin && (this.#inBatchOf(fill) || Date.now() - fill.startedAtMs <= windowMs) ? fill : undefined;
   }
 
-  #inBatchOf(fill: Fill): boolean {
+  #inBatchOf(fill: JoinableFill): boolean {
     return this.#plan.freshness?.batched === true && fill.askedAt > this.#arrival;
   }
 
   /** The fill is the very request that this caller would make, so its answer is the check. */
-  #asksForThisCaller(fill: Fill): boolean {
+  #asksForThisCaller(fill: JoinableFill): boolean {
     const { address, access, source } = this.#plan;
     const sameLogin = address.privateTo === access?.credential && source.kind === 'source' && source.checksAccess;
     return sameLogin && this.#inBatchOf(fill);
   }
 
   /** Settles when a fill that could not be joined has its answer, which may be fresh or cost only a revalidation. */
-  #olderFill(held: Held | undefined): Promise<undefined> | undefined {
+  #olderFill(held: CachedBody | undefined): Promise<undefined> | undefined {
     const fill = this.#parts.fills.asking.get(this.#key.id);
     const { batched, awaitWindowMs = 0 } = this.#plan.freshness ?? {};
     const windowMs = Math.max(held ? 0 : awaitWindowMs, batched ? MAX_BATCH_WAIT_MS : 0);
@@ -166,8 +175,8 @@ export class CachedRead {
 
   async #await(
     pending: Promise<FillAnswer>,
-    stale: Held | undefined,
-    fallback: Held | undefined,
+    stale: CachedBody | undefined,
+    fallback: CachedBody | undefined,
     leading: boolean,
   ): Promise<ReadResult | undefined> {
     const { subject, freshness } = this.#plan;
@@ -183,20 +192,20 @@ export class CachedRead {
     return leading ? this.#asLeader(await pending, stale) : this.#asFollower(await pending, stale);
   }
 
-  async #mayServeStale(stale: Held): Promise<boolean> {
+  async #mayServeStale(stale: CachedBody): Promise<boolean> {
     const { access, freshness } = this.#plan;
     if (stale.growing || !freshness?.survivesOutage(stale.head, Date.now())) return false;
     return !access || this.#parts.grants.holdsInOutage(access);
   }
 
-  async #asLeader(answer: FillAnswer, stale: Held | undefined): Promise<ReadResult> {
+  async #asLeader(answer: FillAnswer, stale: CachedBody | undefined): Promise<ReadResult> {
     switch (answer.kind) {
       case 'shared': {
         const reason = (this.#plan.source as Source).madeBy?.() ?? (stale ? 'changed' : 'not-held');
         return { kind: 'held', held: answer.held, outcome: { result: 'miss', reason, stored: true } };
       }
       case 'renewed':
-        return revalidated(stale as Held, answer);
+        return revalidated(stale as CachedBody, answer);
       case 'declined': {
         // What the origin has withdrawn must not come back in an outage. An entry behind grants is safe already.
         const forThisCaller = !this.#plan.access || this.#plan.address.privateTo !== undefined;
@@ -209,7 +218,7 @@ export class CachedRead {
     }
   }
 
-  #asFollower(answer: FillAnswer, stale: Held | undefined): ReadResult | undefined {
+  #asFollower(answer: FillAnswer, stale: CachedBody | undefined): ReadResult | undefined {
     if (answer.kind === 'renewed' && stale?.bodyId === answer.bodyId) return revalidated(stale, answer);
     if (answer.kind === 'shared' && this.#judge(answer.held) !== 'mismatch') {
       return { kind: 'held', held: answer.held, outcome: { result: 'collapsed', reason: 'joined' } };
@@ -232,7 +241,7 @@ function statusOf(answer: FillAnswer): number {
   return answer.kind === 'declined' ? answer.status : answer.kind === 'failed' ? answer.error.status : 200;
 }
 
-function revalidated(stale: Held, { head }: FillAnswer & { kind: 'renewed' }): ReadResult {
+function revalidated(stale: CachedBody, { head }: FillAnswer & { kind: 'renewed' }): ReadResult {
   return {
     kind: 'held',
     held: { ...stale, head },

@@ -15,9 +15,9 @@ import type { Spool } from '../store/spool.ts';
 import { SMALL_BODY_BYTES } from '../store/store.ts';
 import type { Events } from '../telemetry/events.ts';
 import type { Logger } from '../telemetry/log.ts';
-import { findHeld } from './cached-body.ts';
+import { findCachedBody } from './cached-body.ts';
 import { CachedRead } from './cached-read.ts';
-import { Intake } from './entry-writer.ts';
+import { EntryWriter } from './entry-writer.ts';
 import { type FillProgress, Fills } from './fills.ts';
 import { Grants } from './grants.ts';
 import { Keys, plainKey } from './keys.ts';
@@ -54,12 +54,12 @@ export interface EngineOptions {
 export const MAX_ANSWER_BYTES: number = SMALL_BODY_BYTES;
 
 /** What can be done for a `CachePlan` without waiting for an origin. */
-export type QuickLook =
+export type Lookup =
   | { readonly kind: 'answer'; readonly answer: Answer & { readonly reply: { readonly body: Buffer } } }
   | { readonly kind: 'record'; readonly recording: Recording }
   | { readonly kind: 'stream' };
 
-/** Runs plans: `run` for the stream port, and `quickLook` for the hook. */
+/** Runs plans: `run` for the stream port, and `lookup` for the hook. */
 export class Engine implements Cache {
   readonly observer: Observer;
   readonly #parts: EngineParts;
@@ -67,10 +67,10 @@ export class Engine implements Cache {
 
   constructor({ storage, secret, events, log }: EngineOptions) {
     this.#storage = storage;
-    const keys = new Keys(storage.ledger, secret);
+    const keys = new Keys(storage.metadata, secret);
     const fills = new Fills();
     const silences = new Silences();
-    const grants = new Grants(storage.ledger, keys, silences);
+    const grants = new Grants(storage.metadata, keys, silences);
     this.#parts = { store: storage.store, keys, grants, fills, silences, events, log };
     this.observer = new Observer(events, secret, storage.store.maxTtlMs);
     storage.onPurge((scope) => fills.abortScope(scope));
@@ -81,10 +81,10 @@ export class Engine implements Cache {
     return { maxTtlMs, maxObjectBytes };
   }
 
-  async quickLook(plan: CachePlan, selection: Selection, mayRecord: boolean): Promise<QuickLook> {
+  async lookup(plan: CachePlan, selection: Selection, mayRecord: boolean): Promise<Lookup> {
     const { keys, grants, fills } = this.#parts;
     const key = await keys.ofEntry(plan.address);
-    const held = await findHeld(this.#parts, key);
+    const held = await findCachedBody(this.#parts, key);
     if (!held) {
       const { source } = plan;
       const busy = fills.asking.has(key.id) || fills.streaming.has(key.id) || fills.recording.has(key.id);
@@ -116,7 +116,7 @@ export class Engine implements Cache {
             return plan;
           case 'pass':
             return await this.#pass(plan, call);
-          case 'consult':
+          case 'deferred':
             plan = await plan.next(call);
             break;
           case 'read-body':
@@ -170,7 +170,7 @@ export class Engine implements Cache {
   }
 
   async peek(address: EntryAddress): Promise<EntrySummary | undefined> {
-    const held = await findHeld(this.#parts, await this.#parts.keys.ofEntry(address));
+    const held = await findCachedBody(this.#parts, await this.#parts.keys.ofEntry(address));
     held?.content.close();
     return held && !held.growing ? { head: held.head, bodyId: held.bodyId, sizeBytes: held.sizeBytes ?? 0 } : undefined;
   }
@@ -183,21 +183,21 @@ export class Engine implements Cache {
       });
     const notStored = (reason: string): CacheError =>
       new CacheError(reason, `the cache could not store this (${reason})`, { status: 507 });
-    let intake: Awaited<ReturnType<typeof Intake.begin>> | undefined;
+    let writer: Awaited<ReturnType<typeof EntryWriter.begin>> | undefined;
     try {
       const key = await this.#parts.keys.ofEntry(address);
-      intake = await Intake.begin({ ...this.#parts, address, key, askedAtMs: Date.now() }, admission);
-      if (!(intake instanceof Intake)) throw intake === 'too-large' ? tooLarge() : notStored(intake);
+      writer = await EntryWriter.begin({ ...this.#parts, address, key, askedAtMs: Date.now() }, admission);
+      if (!(writer instanceof EntryWriter)) throw writer === 'too-large' ? tooLarge() : notStored(writer);
       for await (const chunk of chunksOf(body)) {
-        if (intake.spool.sizeBytes + chunk.length > maxObjectBytes) throw tooLarge();
-        await intake.write(chunk);
+        if (writer.spool.sizeBytes + chunk.length > maxObjectBytes) throw tooLarge();
+        await writer.write(chunk);
       }
-      const declined = await intake.end();
-      if (declined !== undefined || !(await intake.commit())) throw notStored(declined ?? 'not-stored');
-      return { head: intake.head, bodyId: intake.bodyId, sizeBytes: intake.spool.sizeBytes };
+      const declined = await writer.end();
+      if (declined !== undefined || !(await writer.commit())) throw notStored(declined ?? 'not-stored');
+      return { head: writer.head, bodyId: writer.bodyId, sizeBytes: writer.spool.sizeBytes };
     } finally {
       if ('close' in body) closeBody(body);
-      if (intake instanceof Intake) await intake.spool.release();
+      if (writer instanceof EntryWriter) await writer.spool.release();
     }
   }
 
@@ -221,7 +221,7 @@ export class Engine implements Cache {
   }
 
   invalidate(scope: string): Promise<void> {
-    return this.#storage.ledger.rotateEpoch(scope);
+    return this.#storage.metadata.rotateEpoch(scope);
   }
 
   onPurge(listener: (scope: string) => Promise<void>): void {

@@ -1,3 +1,9 @@
+/**
+ * A body is written, then ended, then committed; whoever began it releases its spool, at whichever step they stop.
+ *
+ * Readers follow the spool while it is written. Its end is their proof that the body is whole, so it comes only after the
+ * verifier has agreed. A purge may come at any moment, and the commit finds that out from the key's epochs.
+ */
 import { randomUUID } from 'node:crypto';
 import { CacheError } from '../base/errors.ts';
 import { filterHeaders } from '../base/http.ts';
@@ -7,7 +13,7 @@ import type { Store } from '../store/store.ts';
 import { type Keys, plainKey, type ResolvedKey } from './keys.ts';
 import type { Admission, EntryAddress } from './plan.ts';
 
-export interface IntakeTarget {
+export interface EntryTarget {
   readonly store: Store;
   readonly keys: Keys;
   readonly address: EntryAddress;
@@ -17,16 +23,16 @@ export interface IntakeTarget {
 }
 
 /** One admitted body on its way through its verifier into a spool, and from there into the store. */
-export class Intake {
+export class EntryWriter {
   readonly bodyId: string = randomUUID();
   readonly spool: Spool;
   /** A 304 may renew it while the body is still coming. */
   head: EntryHead;
-  readonly #target: IntakeTarget;
+  readonly #target: EntryTarget;
   readonly #admission: Admission;
   #lastByte: Buffer | undefined;
 
-  private constructor(target: IntakeTarget, admission: Admission, spool: Spool) {
+  private constructor(target: EntryTarget, admission: Admission, spool: Spool) {
     this.#target = target;
     this.#admission = admission;
     this.spool = spool;
@@ -39,10 +45,10 @@ export class Intake {
   }
 
   /** Gives the reason instead when the store has no room for the body. */
-  static async begin(target: IntakeTarget, admission: Admission): Promise<Intake | 'too-large' | 'disk-short'> {
+  static async begin(target: EntryTarget, admission: Admission): Promise<EntryWriter | 'too-large' | 'disk-short'> {
     if ((admission.sizeBytes ?? 0) > target.store.maxObjectBytes) return 'too-large';
     const spool = await target.store.createSpool();
-    return spool ? new Intake(target, admission, spool) : 'disk-short';
+    return spool ? new EntryWriter(target, admission, spool) : 'disk-short';
   }
 
   /** An empty body has no last byte to hold back, so it is shared only once it has been verified. */

@@ -8,27 +8,19 @@
 import { CacheError, toCacheError } from '../base/errors.ts';
 import { bodyStream, chunksOf, closeBody, filterHeaders, type Reply } from '../base/http.ts';
 import { attachDemand } from '../origin/demand.ts';
-import { type Held, heldInFill } from './cached-body.ts';
-import { Intake } from './entry-writer.ts';
-import type { ActiveFill } from './fills.ts';
+import { bodyInFill } from './cached-body.ts';
+import { EntryWriter } from './entry-writer.ts';
+import type { CachedBody, FillAnswer, JoinableFill } from './fills.ts';
 import type { ResolvedKey } from './keys.ts';
 import type { EngineParts } from './parts.ts';
-import type { CachePlan, EntryHead, Source } from './plan.ts';
+import type { CachePlan, Source } from './plan.ts';
 
-export type FillAnswer =
-  | { readonly kind: 'shared'; readonly held: Held }
-  /** The origin confirmed the body that the leader held. */
-  | { readonly kind: 'renewed'; readonly head: EntryHead; readonly bodyId: string }
-  /** Only the leader gets `reply`, and those for whom it is their own answer too. */
-  | { readonly kind: 'declined'; readonly reason: string; readonly status: number; readonly reply?: Reply }
-  | { readonly kind: 'failed'; readonly error: CacheError };
-
-export interface FillOrder {
+export interface FillOptions {
   readonly plan: CachePlan;
   readonly source: Source;
   readonly key: ResolvedKey;
   /** A body to revalidate. The fill does not read or close it. */
-  readonly stale: Held | undefined;
+  readonly stale: CachedBody | undefined;
   /** False when the leader is likely to be refused, and must not take the place of a fill that others can use. */
   readonly joinable: boolean;
   /** The leader's address. */
@@ -41,40 +33,38 @@ export interface FillOrder {
 
 interface Waiter {
   readonly wanted: () => boolean;
-  /** This caller would have sent the very same request, no sooner. */
   readonly sameRequest: boolean;
   readonly resolve: (answer: FillAnswer) => void;
 }
 
-export class Fill implements ActiveFill {
+export class Fill implements JoinableFill {
   readonly plan: CachePlan;
   readonly startedAtMs: number = Date.now();
-  /** The tick at which the request was sent. */
   readonly askedAt: number;
   readonly leaderAnswer: Promise<FillAnswer>;
   readonly done: Promise<void>;
-  intake: Intake | undefined;
+  writer: EntryWriter | undefined;
   readonly #parts: EngineParts;
-  readonly #order: FillOrder;
+  readonly #options: FillOptions;
   readonly #aborter = new AbortController();
   /** The first is the leader. Empty once they have been answered. */
   readonly #waiters: Waiter[] = [];
   /** The leader reads the origin's answer itself, which still holds this fill's place. */
   #relayed = false;
 
-  constructor(parts: EngineParts, order: FillOrder) {
+  constructor(parts: EngineParts, options: FillOptions) {
     this.#parts = parts;
-    this.#order = order;
-    this.plan = order.plan;
+    this.#options = options;
+    this.plan = options.plan;
     this.askedAt = parts.fills.tick();
-    this.leaderAnswer = this.join(order.wanted);
+    this.leaderAnswer = this.join(options.wanted);
     attachDemand(this.#aborter.signal, {
-      client: order.client,
-      fill: { urgent: order.urgent, hasReader: () => this.#hasReader(), giveWay: () => this.#giveWay() },
+      client: options.client,
+      fill: { urgent: options.urgent, hasReader: () => this.#hasReader(), giveWay: () => this.#giveWay() },
     });
-    if (order.joinable) parts.fills.asking.set(order.key.id, this);
+    if (options.joinable) parts.fills.asking.set(options.key.id, this);
     this.done = this.#run();
-    parts.fills.track(order.key.id, this);
+    parts.fills.track(options.key.id, this);
   }
 
   /** Only while the fill is in `Fills.asking`. */
@@ -84,7 +74,7 @@ export class Fill implements ActiveFill {
 
   abort(reason: CacheError): void {
     this.#aborter.abort(reason);
-    this.intake?.spool.fail(reason);
+    this.writer?.spool.fail(reason);
   }
 
   get #transient(): boolean {
@@ -92,8 +82,8 @@ export class Fill implements ActiveFill {
   }
 
   #hasReader(): boolean {
-    if (this.#relayed) return this.#order.wanted();
-    return this.#waiters.some(({ wanted }) => wanted()) || (this.intake?.spool.wanted ?? false);
+    if (this.#relayed) return this.#options.wanted();
+    return this.#waiters.some(({ wanted }) => wanted()) || (this.writer?.spool.wanted ?? false);
   }
 
   /** The fill is out of reach at once, so that a caller who comes now starts another and is not given a broken one. */
@@ -101,7 +91,7 @@ export class Fill implements ActiveFill {
     const error = new CacheError('gave-way', 'nobody was reading this download, and another needed its place', {
       status: 503,
     });
-    if (this.intake) this.#parts.fills.stopStreaming(this.#order.key.id, this.intake);
+    if (this.writer) this.#parts.fills.stopStreaming(this.#options.key.id, this.writer);
     this.abort(error);
     this.#answer(() => ({ kind: 'failed', error }));
   }
@@ -116,19 +106,19 @@ export class Fill implements ActiveFill {
       const error = toCacheError(this.#aborter.signal.reason ?? thrown);
       if (this.#waiters.length === 0)
         log.warn({ protocol, repository, reason: error.code, error: error.message }, 'a fill failed');
-      this.intake?.spool.fail(error);
+      this.writer?.spool.fail(error);
       this.#answer(() => ({ kind: 'failed', error }));
     }
-    if (this.intake) {
-      fills.stopStreaming(this.#order.key.id, this.intake);
+    if (this.writer) {
+      fills.stopStreaming(this.#options.key.id, this.writer);
       if (!this.#transient) events.emit('fillEnded', { protocol, ending });
-      await this.intake.spool.release();
+      await this.writer.spool.release();
     }
   }
 
   /** True if a body was stored. */
   async #fetch(): Promise<boolean> {
-    const { source, stale, key } = this.#order;
+    const { source, stale, key } = this.#options;
     const revalidation = stale && this.plan.freshness?.revalidation;
     const validators = revalidation ? revalidation.validators(stale.head) : {};
     const reply = await source.open({ signal: this.#aborter.signal, validators });
@@ -144,59 +134,59 @@ export class Fill implements ActiveFill {
       }
       const admission = source.admit(reply);
       const target = { ...this.#parts, address: this.plan.address, key, askedAtMs: this.startedAtMs };
-      const intake = 'declined' in admission ? admission.declined : await Intake.begin(target, admission);
-      if (intake instanceof Intake) return await this.#take(reply, intake);
+      const writer = 'declined' in admission ? admission.declined : await EntryWriter.begin(target, admission);
+      if (writer instanceof EntryWriter) return await this.#take(reply, writer);
       if (this.plan.access) await this.#parts.grants.dropIfRefused(this.plan.access, reply.status);
       this.#relayed = this.#waiters.length > 0;
-      this.#decline(intake, reply);
+      this.#decline(writer, reply);
       return false;
     } finally {
       if (!this.#relayed) closeBody(reply.body);
     }
   }
 
-  async #take(reply: Reply, intake: Intake): Promise<boolean> {
-    const { source, key } = this.#order;
+  async #take(reply: Reply, writer: EntryWriter): Promise<boolean> {
+    const { source, key } = this.#options;
     const { fills } = this.#parts;
     const { signal } = this.#aborter;
-    this.intake = intake;
+    this.writer = writer;
     signal.throwIfAborted();
     signal.addEventListener('abort', () => closeBody(reply.body));
-    if (intake.shareable) await this.#share(intake);
+    if (writer.shareable) await this.#share(writer);
     for await (const chunk of chunksOf(reply.body)) {
-      await intake.write(chunk);
-      if (intake.shareable && this.#waiters.length > 0) await this.#share(intake);
+      await writer.write(chunk);
+      if (writer.shareable && this.#waiters.length > 0) await this.#share(writer);
     }
-    const declined = await intake.end();
+    const declined = await writer.end();
     closeBody(reply.body);
     if (declined !== undefined) {
       if (this.#waiters.length === 0) return false;
-      const content = intake.spool.follow();
-      this.#decline(declined, { ...intake.head, body: bodyStream(content.read(), content.close) });
+      const content = writer.spool.follow();
+      this.#decline(declined, { ...writer.head, body: bodyStream(content.read(), content.close) });
       return false;
     }
-    if (this.#waiters.length > 0) await this.#share(intake);
+    if (this.#waiters.length > 0) await this.#share(writer);
     if (source.confirm && !(await source.confirm(signal))) return false;
     // A newer fill has taken this one's place, and this older body must not overwrite it.
-    if (fills.streaming.get(key.id) !== intake || signal.aborted) return false;
-    return intake.commit();
+    if (fills.streaming.get(key.id) !== writer || signal.aborted) return false;
+    return writer.commit();
   }
 
-  async #share(intake: Intake): Promise<void> {
-    const { key } = this.#order;
+  async #share(writer: EntryWriter): Promise<void> {
+    const { key } = this.#options;
     const { fills } = this.#parts;
-    if (intake.head.status < 300) await this.#grantLeader();
+    if (writer.head.status < 300) await this.#grantLeader();
     this.#aborter.signal.throwIfAborted();
     const rival = fills.streaming.get(key.id);
     const newest = !rival || rival.head.checkedAtMs <= this.startedAtMs;
-    if (newest && !this.#transient) fills.streaming.set(key.id, intake);
-    if (this.plan.freshness?.batched) fills.noteConfirmed(key.id, intake.bodyId, this.askedAt);
-    this.#answer(({ wanted }) => ({ kind: 'shared', held: heldInFill(this.#parts, key, intake, wanted) }));
+    if (newest && !this.#transient) fills.streaming.set(key.id, writer);
+    if (this.plan.freshness?.batched) fills.noteConfirmed(key.id, writer.bodyId, this.askedAt);
+    this.#answer(({ wanted }) => ({ kind: 'shared', held: bodyInFill(this.#parts, key, writer, wanted) }));
   }
 
   async #grantLeader(): Promise<void> {
     const { access } = this.plan;
-    if (access && this.#order.source.checksAccess) await this.#parts.grants.grant(access, this.startedAtMs);
+    if (access && this.#options.source.checksAccess) await this.#parts.grants.grant(access, this.startedAtMs);
   }
 
   #decline(reason: string, reply: Reply): void {
@@ -211,7 +201,7 @@ export class Fill implements ActiveFill {
 
   #answer(answerFor: (waiter: Waiter, leader: boolean) => FillAnswer): void {
     const { asking } = this.#parts.fills;
-    if (asking.get(this.#order.key.id) === this) asking.delete(this.#order.key.id);
+    if (asking.get(this.#options.key.id) === this) asking.delete(this.#options.key.id);
     for (const [index, waiter] of this.#waiters.splice(0).entries()) waiter.resolve(answerFor(waiter, index === 0));
   }
 }

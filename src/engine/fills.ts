@@ -1,17 +1,53 @@
+/**
+ * Where callers find each other's fills. A fill is in `asking` until its answer shows whether it can be shared, then in
+ * `streaming` until its body is in the store, so at every moment a body is in one of these or in the store.
+ *
+ * Two fills for one key may overlap, when the first is too old to join. The newer takes the older's place, and each
+ * removes only itself, so a slow old fill can neither hide a new one nor store over it.
+ */
 import { LRUCache } from 'lru-cache';
 import { CacheError } from '../base/errors.ts';
-import type { Intake } from './entry-writer.ts';
-import type { Fill } from './fill.ts';
+import type { Reply } from '../base/http.ts';
+import type { Entry, EntryHead } from '../store/contract.ts';
+import type { EntryWriter } from './entry-writer.ts';
 import type { CachePlan } from './plan.ts';
+
+/** A body that can be read now, from the store or from a fill. Whoever has one closes its `content`. */
+export interface CachedBody {
+  readonly head: EntryHead;
+  readonly bodyId: string;
+  /** Unknown while a body of no stated length is still coming. */
+  readonly sizeBytes: number | undefined;
+  readonly growing: boolean;
+  readonly content: Omit<Entry, 'record'>;
+  /** Notes that the origin has confirmed this body. */
+  renew(head: EntryHead): Promise<void>;
+}
 
 /** A shared fill or a recording. */
 export interface ActiveFill {
   readonly plan: CachePlan;
   readonly startedAtMs: number;
-  readonly intake: Intake | undefined;
+  readonly writer: EntryWriter | undefined;
   /** Never rejects. */
   readonly done: Promise<void>;
   abort(reason: CacheError): void;
+}
+
+export type FillAnswer =
+  | { readonly kind: 'shared'; readonly held: CachedBody }
+  /** The origin confirmed the body that the leader held. */
+  | { readonly kind: 'renewed'; readonly head: EntryHead; readonly bodyId: string }
+  /** Only the leader gets `reply`, and those for whom it is their own answer too. */
+  | { readonly kind: 'declined'; readonly reason: string; readonly status: number; readonly reply?: Reply }
+  | { readonly kind: 'failed'; readonly error: CacheError };
+
+/** A shared fill that has no answer yet. */
+export interface JoinableFill extends ActiveFill {
+  /** The tick at which the request was sent. */
+  readonly askedAt: number;
+  /** `sameRequest` says that this caller would have sent the very same request, no sooner. */
+  join(wanted: () => boolean, sameRequest?: boolean): Promise<FillAnswer>;
 }
 
 export interface FillProgress {
@@ -25,12 +61,12 @@ export interface FillProgress {
 
 const MAX_REMEMBERED_ENDINGS = 10_000;
 
-/** The fills under way on this replica. For each key id, each map holds only the newest. */
+/** The fills under way on this replica, by key id. */
 export class Fills {
   /** Waiting for an answer that can be shared. */
-  readonly asking = new Map<string, Fill>();
+  readonly asking = new Map<string, JoinableFill>();
   /** Readable from the start of the body, until that is in the store. */
-  readonly streaming = new Map<string, Intake>();
+  readonly streaming = new Map<string, EntryWriter>();
   readonly recording = new Map<string, ActiveFill>();
   readonly #active = new Set<ActiveFill>();
   readonly #endedAt = new LRUCache<string, number>({ max: MAX_REMEMBERED_ENDINGS });
@@ -47,8 +83,8 @@ export class Fills {
     });
   }
 
-  stopStreaming(id: string, intake: Intake): void {
-    if (this.streaming.get(id) !== intake) return;
+  stopStreaming(id: string, writer: EntryWriter): void {
+    if (this.streaming.get(id) !== writer) return;
     this.streaming.delete(id);
     this.#endedAt.set(id, ++this.#endings);
   }
@@ -79,13 +115,13 @@ export class Fills {
   }
 
   progress(): FillProgress[] {
-    return [...this.#active].map(({ plan, startedAtMs, intake }) => ({
+    return [...this.#active].map(({ plan, startedAtMs, writer }) => ({
       protocol: plan.subject.protocol,
       repository: plan.subject.repository,
       startedAtMs,
-      bytes: intake?.spool.sizeBytes ?? 0,
-      totalBytes: intake?.sizeBytes,
-      readers: intake?.spool.readers ?? 0,
+      bytes: writer?.spool.sizeBytes ?? 0,
+      totalBytes: writer?.sizeBytes,
+      readers: writer?.spool.readers ?? 0,
     }));
   }
 
@@ -99,7 +135,7 @@ export class Fills {
   close(): Promise<unknown> {
     const reason = new CacheError('shutting-down', 'the cache is shutting down', { status: 503 });
     const done = [...this.#active].map((fill) => fill.done);
-    return Promise.all([this.#abort(reason, ({ intake }) => !intake?.spool.ended), ...done]);
+    return Promise.all([this.#abort(reason, ({ writer }) => !writer?.spool.ended), ...done]);
   }
 
   async #abort(reason: CacheError, chosen: (fill: ActiveFill) => boolean): Promise<void> {

@@ -1,14 +1,18 @@
+/**
+ * A grant is made by a success and dropped by a refusal. It is dated by when its request began, so an answer that was
+ * slow to come cannot lengthen it. Callers with one credential who need a probe at the same moment share it.
+ *
+ * A probe goes on when its callers stop waiting for it in an outage, so its late answer still makes or drops the grant.
+ */
 import { SingleFlight } from '../base/async.ts';
 import { CacheError, toCacheError } from '../base/errors.ts';
 import { closeBody, filterHeaders, isOutage, NO_BYTES, peekBody, type Reply } from '../base/http.ts';
 import { KIB, SECOND_MS } from '../base/units.ts';
-import type { Ledger } from '../store/contract.ts';
+import type { MetadataStore } from '../store/contract.ts';
 import type { Keys } from './keys.ts';
 import type { Access, AccessCheck, CachePlan } from './plan.ts';
 import type { Silences } from './silence.ts';
 
-/** How long a caller who could be served without the origin waits for it. */
-export const OUTAGE_PATIENCE_MS = 10 * SECOND_MS;
 const PROBE_TIMEOUT_MS = 30 * SECOND_MS;
 const PROOF_BYTES = 16 * KIB;
 
@@ -22,20 +26,20 @@ export function isTimeout(result: unknown): boolean {
 
 /** Keeps cached bytes from everyone whom the origin has not lately admitted with their own credential. */
 export class Grants {
-  readonly #ledger: Ledger;
+  readonly #metadata: MetadataStore;
   readonly #keys: Keys;
   readonly #silences: Silences;
   readonly #probes = new SingleFlight<AccessCheck>();
 
-  constructor(ledger: Ledger, keys: Keys, silences: Silences) {
+  constructor(metadata: MetadataStore, keys: Keys, silences: Silences) {
     this.#silences = silences;
-    this.#ledger = ledger;
+    this.#metadata = metadata;
     this.#keys = keys;
   }
 
   async holds(access: Access, graceMs = 0): Promise<boolean> {
     if (access.claim && !access.claim.holds(graceMs)) return false;
-    const grantedAtMs = await this.#ledger.grantedAtMs(await this.#keys.ofGrant(access));
+    const grantedAtMs = await this.#metadata.grantedAtMs(await this.#keys.ofGrant(access));
     return grantedAtMs !== undefined && Date.now() - grantedAtMs < access.ttlMs + graceMs;
   }
 
@@ -62,11 +66,11 @@ export class Grants {
   }
 
   async grant(access: Access, askedAtMs: number): Promise<void> {
-    await this.#ledger.grant(await this.#keys.ofGrant(access), askedAtMs, access.ttlMs + access.outageGraceMs);
+    await this.#metadata.grant(await this.#keys.ofGrant(access), askedAtMs, access.ttlMs + access.outageGraceMs);
   }
 
   async drop(access: Access): Promise<void> {
-    await this.#ledger.dropGrant(await this.#keys.ofGrant(access));
+    await this.#metadata.dropGrant(await this.#keys.ofGrant(access));
   }
 
   async dropIfRefused(access: Access, status: number): Promise<void> {

@@ -1,26 +1,26 @@
 import { hashParts, keyedHash } from '../base/hash.ts';
-import type { EntryKey, Ledger } from '../store/contract.ts';
+import type { EntryKey, MetadataStore } from '../store/contract.ts';
 import type { Access, EntryAddress } from './plan.ts';
 
 export interface ResolvedKey extends EntryKey {
-  /** The epochs that went into the key, by ledger scope. */
+  /** The epochs that went into the key, by scope. */
   readonly epochs: readonly (readonly [scope: string, epoch: string])[];
 }
 
 /** Turns addresses and grants into store keys. A change here orphans every stored entry, so it is a format change. */
 export class Keys {
-  readonly #ledger: Ledger;
+  readonly #metadata: MetadataStore;
   readonly #secret: string;
 
-  constructor(ledger: Ledger, secret: string) {
-    this.#ledger = ledger;
+  constructor(metadata: MetadataStore, secret: string) {
+    this.#metadata = metadata;
     this.#secret = secret;
   }
 
   async ofEntry({ scope, key, lifetime, privateTo }: EntryAddress): Promise<ResolvedKey> {
     const epochs: [string, string][] = [];
-    if (lifetime !== 'digest') epochs.push([scope, await this.#ledger.epoch(scope)]);
-    if (lifetime === 'mutable') epochs.push([freshnessScope(scope), await this.#ledger.epoch(freshnessScope(scope))]);
+    if (lifetime !== 'digest') epochs.push([scope, await this.#metadata.epoch(scope)]);
+    if (lifetime === 'mutable') epochs.push([freshnessScope(scope), await this.#metadata.epoch(freshnessScope(scope))]);
     const owner = privateTo ? keyedHash(this.#secret, ['entry', privateTo]) : '';
     const id = hashParts(['1', scope, lifetime, owner, ...epochs.map(([, epoch]) => epoch), ...key]);
     return { scope, id, epochs };
@@ -28,22 +28,22 @@ export class Keys {
 
   /** The key under which an upload is stored or deleted at this moment. */
   async ofUpload(address: EntryAddress): Promise<EntryKey> {
-    await this.#ledger.agreeOnEpoch(address.scope);
+    await this.#metadata.agreeOnEpoch(address.scope);
     return plainKey(await this.ofEntry(address));
   }
 
   async ofGrant({ scope, resource, credential }: Access): Promise<string> {
-    return keyedHash(this.#secret, ['grant', await this.#ledger.epoch(scope), resource, credential]);
+    return keyedHash(this.#secret, ['grant', await this.#metadata.epoch(scope), resource, credential]);
   }
 
   /** Makes the key's epochs last. False if a purge or a push has changed one since. */
   async keep({ epochs }: ResolvedKey): Promise<boolean> {
-    const kept = await Promise.all(epochs.map(([scope, epoch]) => this.#ledger.keepEpoch(scope, epoch)));
+    const kept = await Promise.all(epochs.map(([scope, epoch]) => this.#metadata.keepEpoch(scope, epoch)));
     return !kept.includes(false);
   }
 
   endFreshness(scope: string): Promise<void> {
-    return this.#ledger.rotateEpoch(freshnessScope(scope));
+    return this.#metadata.rotateEpoch(freshnessScope(scope));
   }
 }
 

@@ -6,7 +6,7 @@ import type { RequestBody } from './request.ts';
 
 export type { EntryHead, EntryKey };
 
-export type Plan = ReplyPlan | PassPlan | CachePlan | BodyPlan | ConsultPlan;
+export type Plan = ReplyPlan | PassPlan | CachePlan | BodyPlan | DeferredPlan;
 
 export interface Outcome {
   readonly result: Result;
@@ -23,7 +23,7 @@ export interface Answer {
   readonly outcome: Outcome;
 }
 
-/** Send this. A body that is a stream may only come out of a `ConsultPlan`. */
+/** Send this. A body that is a stream may only come out of a `DeferredPlan`. */
 export interface ReplyPlan extends Answer {
   readonly kind: 'reply';
 }
@@ -58,8 +58,8 @@ export interface BodyPlan {
 }
 
 /** Deciding needs the origin, the store or other slow work, so it happens at the stream port and never in the hook. */
-export interface ConsultPlan {
-  readonly kind: 'consult';
+export interface DeferredPlan {
+  readonly kind: 'deferred';
   readonly next: (call: Call) => Promise<Plan>;
   /** The nearest plan that needs no consulting, for `mode = "observe"` to count by. It is never run. */
   readonly estimate?: (() => CachePlan) | undefined;
@@ -136,7 +136,7 @@ export interface Admission {
 export interface Verifier {
   /** The body has shown itself to be the thing asked for, and no refusal that is meant for one caller. */
   readonly shareable: boolean;
-  /** Gives the bytes to keep, which may be parts of the lent chunk. */
+  /** Gives the bytes to keep, which may be parts of the chunk, whose buffer is reused. */
   push(chunk: Buffer): Buffer[];
   /** With `declined`, the body is the origin's own answer and ends cleanly, but is not stored. */
   end(): { readonly tail: Buffer[]; readonly declined?: string | undefined };
@@ -209,7 +209,7 @@ export interface EntrySummary {
   readonly sizeBytes: number;
 }
 
-/** What a protocol may ask of the engine, inside a `ConsultPlan` or a source. */
+/** What a protocol may ask of the engine, inside a `DeferredPlan` or a source. */
 export interface Cache {
   /** The longest that an entry is kept, and the largest. */
   readonly limits: { readonly maxTtlMs: number; readonly maxObjectBytes: number };

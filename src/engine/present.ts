@@ -1,6 +1,6 @@
 import { bodyStream, copyHeaders, filterHeaders, type HeaderMap, NO_BYTES, type Reply } from '../base/http.ts';
 import { SMALL_BODY_BYTES } from '../store/store.ts';
-import type { Held } from './cached-body.ts';
+import type { CachedBody } from './fills.ts';
 import type { Answer, CachePlan, Outcome } from './plan.ts';
 import { failedCondition, requestedRange } from './ranges.ts';
 
@@ -17,7 +17,7 @@ export function wantsWholeBody(selection: Selection | undefined): boolean {
 const STATUSES_WITHOUT_LENGTH = [204, 304];
 
 /** Makes the reply for a held body, which it takes over. With no selection, that is the whole body. */
-export function present(plan: CachePlan, held: Held, selection: Selection | undefined): Reply {
+export function present(plan: CachePlan, held: CachedBody, selection: Selection | undefined): Reply {
   const { head, content, sizeBytes } = held;
   let { status } = head;
   const headers = copyHeaders(plan.present?.(head, held.bodyId) ?? head.headers);

@@ -1,6 +1,6 @@
 import { deferred } from '../base/async.ts';
 import type { ReplyHead } from '../base/http.ts';
-import { Intake } from './entry-writer.ts';
+import { EntryWriter } from './entry-writer.ts';
 import type { ActiveFill } from './fills.ts';
 import type { ResolvedKey } from './keys.ts';
 import type { Tap } from './observation.ts';
@@ -15,7 +15,7 @@ export class Recording implements ActiveFill, Tap {
   readonly plan: CachePlan;
   readonly startedAtMs: number = Date.now();
   readonly done: Promise<void>;
-  intake: Intake | undefined;
+  writer: EntryWriter | undefined;
   readonly #parts: EngineParts;
   readonly #source: Source;
   readonly #key: ResolvedKey;
@@ -37,19 +37,19 @@ export class Recording implements ActiveFill, Tap {
     if (access) await this.#parts.grants.dropIfRefused(access, reply.status);
     const admission = this.#source.admit(reply);
     const target = { ...this.#parts, address, key: this.#key, askedAtMs: this.startedAtMs };
-    const intake = 'declined' in admission ? admission.declined : await Intake.begin(target, admission);
-    if (!(intake instanceof Intake)) {
+    const writer = 'declined' in admission ? admission.declined : await EntryWriter.begin(target, admission);
+    if (!(writer instanceof EntryWriter)) {
       this.abort();
-      return { outcome: { result: 'miss', reason: intake }, wantsBody: false };
+      return { outcome: { result: 'miss', reason: writer }, wantsBody: false };
     }
-    if (this.#state === 'open') this.intake = intake;
-    else await intake.spool.release();
+    if (this.#state === 'open') this.writer = writer;
+    else await writer.spool.release();
     return { outcome: { result: 'miss', reason: 'recorded', stored: true }, wantsBody: true };
   }
 
   async write(chunk: Buffer): Promise<void> {
     try {
-      if (this.#state === 'open') await this.intake?.write(chunk);
+      if (this.#state === 'open') await this.writer?.write(chunk);
     } catch {
       this.abort();
     }
@@ -57,17 +57,17 @@ export class Recording implements ActiveFill, Tap {
 
   /** Resolves once later callers can have the body, which is before it is in the store. */
   async end(): Promise<void> {
-    const { intake } = this;
-    if (this.#state !== 'open' || !intake) return;
-    const declined = await intake.end().catch(() => 'broken');
+    const { writer } = this;
+    if (this.#state !== 'open' || !writer) return;
+    const declined = await writer.end().catch(() => 'broken');
     const { streaming } = this.#parts.fills;
     if (declined !== undefined || this.#state !== 'open' || streaming.has(this.#key.id)) {
       this.#close(declined === 'broken' ? 'failed' : 'unstored');
       return;
     }
     this.#state = 'committing';
-    streaming.set(this.#key.id, intake);
-    intake.commit().then(
+    streaming.set(this.#key.id, writer);
+    writer.commit().then(
       (stored) => this.#close(stored ? 'stored' : 'unstored'),
       () => this.#close('failed'),
     );
@@ -80,10 +80,10 @@ export class Recording implements ActiveFill, Tap {
   #close(ending: 'stored' | 'unstored' | 'failed'): void {
     if (this.#state === 'closed') return;
     this.#state = 'closed';
-    if (this.intake) {
-      this.#parts.fills.stopStreaming(this.#key.id, this.intake);
+    if (this.writer) {
+      this.#parts.fills.stopStreaming(this.#key.id, this.writer);
       this.#parts.events.emit('fillEnded', { protocol: this.plan.subject.protocol, ending });
     }
-    void Promise.resolve(this.intake?.spool.release()).then(() => this.#finished.resolve());
+    void Promise.resolve(this.writer?.spool.release()).then(() => this.#finished.resolve());
   }
 }

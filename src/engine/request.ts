@@ -25,7 +25,7 @@ export interface CacheRequest {
 /** A request's whole body, which can be read more than once. A large one is in a file. */
 export interface RequestBody {
   readonly sizeBytes: number;
-  /** For the origin client too: the chunks are not lent ones. */
+  /** For the origin client too: the chunks are in no reused buffer. */
   content(): Buffer | AsyncIterable<Buffer>;
 }
 

@@ -8,8 +8,10 @@
 import { LRUCache } from 'lru-cache';
 import { withDeadline } from '../base/async.ts';
 import { SECOND_MS } from '../base/units.ts';
-import { OUTAGE_PATIENCE_MS } from './grants.ts';
 import type { CachePlan } from './plan.ts';
+
+/** How long a caller who could be served without the origin waits for it. */
+export const OUTAGE_PATIENCE_MS = 10 * SECOND_MS;
 
 /** What an origin that is known to be silent is still given, so that one that is back need cost no stale answer. */
 const SILENT_PATIENCE_MS = 500;

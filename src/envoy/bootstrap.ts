@@ -1,12 +1,12 @@
 /** The Envoy config that `cachew up` runs. `docs/envoy.md` gives the reason for each setting that matters. */
 import { isIP } from 'node:net';
 import { type ListenAddress, withoutBrackets } from '../base/address.ts';
+import { proxyFor } from '../base/proxy-environment.ts';
 import { MIB } from '../base/units.ts';
 import type { Environment } from '../config/hcl.ts';
 import type { Config } from '../config/schema.ts';
 import { ROUTING_HEADER_PREFIX } from '../listener/ticket.ts';
 import { generatedRouteName, type ListedOrigin, Origins } from '../origin/origins.ts';
-import { proxyFor } from '../origin/proxy.ts';
 import { PREFER_BASIC_SCRIPT } from './fallback.ts';
 import { HOOK_CLUSTER, STREAM_CLUSTER, typed, virtualHosts } from './routes.ts';
 

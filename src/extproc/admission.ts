@@ -2,17 +2,17 @@ import { CacheError } from '../base/errors.ts';
 import { filterHeaders, type HeaderMap } from '../base/http.ts';
 import { carriesAdminToken, honoursAdminToken } from '../listener/admin-token.ts';
 import { CONNECTION_LOGIN_REFUSAL, carriesConnectionLogin } from '../listener/connection-login.ts';
-import type { Front, Visit } from '../listener/context.ts';
-import { ROUTING_HEADER_PREFIX, type TicketFacts } from '../listener/ticket.ts';
+import type { ListenerContext, RequestContext } from '../listener/context.ts';
+import { ROUTING_HEADER_PREFIX, type TicketClaims } from '../listener/ticket.ts';
 import { keepsToItsRoutes, type Origin } from '../origin/origins.ts';
 import type { Match } from '../protocols/protocol.ts';
 import type { RequestLine } from '../protocols/router.ts';
 import type { EnvoyMessage } from './messages.ts';
 
 /** A request that has been routed and put to the policy. */
-export interface Admission extends Visit {
+export interface AdmittedRequest extends RequestContext {
   readonly line: RequestLine;
-  readonly facts: TicketFacts;
+  readonly claims: TicketClaims;
   /** Envoy's own route leads to the origin that the request is for. */
   readonly direct: boolean;
   /** Headers that must go no further, wherever the request goes next. */
@@ -38,7 +38,10 @@ function routeRefusal({ origin }: Match, routedTo: Origin | undefined): CacheErr
   return new CacheError('off-route', text, { status: 403 });
 }
 
-export async function admit(front: Front, message: EnvoyMessage & { kind: 'requestHeaders' }): Promise<Admission> {
+export async function admit(
+  context: ListenerContext,
+  message: EnvoyMessage & { kind: 'requestHeaders' },
+): Promise<AdmittedRequest> {
   const startedAt = performance.now();
   const { pseudo, attribute } = message;
   const line = {
@@ -47,7 +50,7 @@ export async function admit(front: Front, message: EnvoyMessage & { kind: 'reque
     target: pseudo[':path'] ?? '',
   };
   const scheme = pseudo[':scheme'] ?? 'http';
-  const hasAdminToken = carriesAdminToken(message.headers.authorization, front.config.adminToken);
+  const hasAdminToken = carriesAdminToken(message.headers.authorization, context.config.adminToken);
   const withheld = Object.keys(message.headers).filter(
     (name) => name.startsWith(ROUTING_HEADER_PREFIX) || (hasAdminToken && name === 'authorization'),
   );
@@ -55,10 +58,10 @@ export async function admit(front: Front, message: EnvoyMessage & { kind: 'reque
     withheld.length > 0 ? filterHeaders(message.headers, (name) => !withheld.includes(name)) : message.headers;
 
   const routeNames = [attribute('xds.route_name'), attribute('xds.cluster_name')].filter((name) => name !== undefined);
-  const { inPlace, routedTo, samePath } = front.origins.place(line.authority, line.target, routeNames);
-  const { request, match } = front.router.route({ line, scheme, headers, inPlace });
+  const { inPlace, routedTo, samePath } = context.origins.place(line.authority, line.target, routeNames);
+  const { request, match } = context.router.route({ line, scheme, headers, inPlace });
   const direct = samePath && match.origin === routedTo;
-  const decision = await front.policy.decide({
+  const decision = await context.policy.decide({
     method: line.method,
     host: line.authority,
     segments: request.segments,
@@ -82,7 +85,7 @@ export async function admit(front: Front, message: EnvoyMessage & { kind: 'reque
     client,
     startedAt,
     line,
-    facts: { scheme, client, inPlace: inPlace?.name },
+    claims: { scheme, client, inPlace: inPlace?.name },
     direct,
     // A login for the cache itself, which the policy has now seen. Envoy would pass it on to the origin.
     withheld: 'proxy-authorization' in headers ? [...withheld, 'proxy-authorization'] : withheld,

@@ -18,10 +18,10 @@ import type { Answer, BodyPlan, CachePlan, Outcome, Plan } from '../engine/plan.
 import { cacheStatus, headersWithStatus, wantsWholeBody } from '../engine/present.ts';
 import { bodyInMemory, bodyTooLarge } from '../engine/request-body.ts';
 import { usableChallenges } from '../listener/connection-login.ts';
-import { CLIENT_LEFT_STATUS, type Ending, type Front, reportRequest } from '../listener/context.ts';
+import { CLIENT_LEFT_STATUS, type Ending, type ListenerContext, reportRequest } from '../listener/context.ts';
 import { HASH_HEADER, ROUTE_HEADER, STREAM_ROUTE, TICKET_HEADER } from '../listener/ticket.ts';
 import { errorPlan } from '../protocols/router.ts';
-import { type Admission, admit } from './admission.ts';
+import { type AdmittedRequest, admit } from './admission.ts';
 import { type EnvoyMessage, type HeadersMessage, type HookMessage, immediateResponse, proceed } from './messages.ts';
 
 /** Envoy answers 413 above its buffer limit, which is this in Envoy Gateway. Larger bodies go to the stream port. */
@@ -49,13 +49,13 @@ type State =
   { readonly kind: 'deciding' | 'over' } | { readonly kind: 'awaiting-body'; readonly plan: BodyPlan } | AtOrigin;
 
 export class Exchange {
-  readonly #front: Front;
+  readonly #context: ListenerContext;
   #state: State = { kind: 'deciding' };
-  #admission: Admission | undefined;
+  #admission: AdmittedRequest | undefined;
   #hasBody = false;
 
-  constructor(front: Front) {
-    this.#front = front;
+  constructor(context: ListenerContext) {
+    this.#context = context;
   }
 
   /** The hook wants to hear no more of this request. */
@@ -71,7 +71,7 @@ export class Exchange {
   async receive(message: EnvoyMessage): Promise<HookMessage> {
     const state = this.#state;
     if (message.kind === 'requestHeaders' && !this.#admission) {
-      const admission = await admit(this.#front, message);
+      const admission = await admit(this.#context, message);
       this.#admission = admission;
       this.#hasBody = !message.endOfStream;
       if (admission.denial) return this.#answer(errorPlan(admission.match, admission.denial), admission.policyError);
@@ -109,8 +109,8 @@ export class Exchange {
     this.#finishAtOrigin(state, 'the client or the origin left before the end');
   }
 
-  get #admitted(): Admission {
-    return this.#admission as Admission;
+  get #admitted(): AdmittedRequest {
+    return this.#admission as AdmittedRequest;
   }
 
   get #mayRecord(): boolean {
@@ -138,7 +138,7 @@ export class Exchange {
           return await this.#askForBody(plan);
         case 'cache':
           return await this.#lookUp(phase, plan);
-        case 'consult':
+        case 'deferred':
           return this.#stream(phase);
       }
     } catch (error) {
@@ -161,16 +161,16 @@ export class Exchange {
   /** Forwards whatever the plan says, unless the cache itself refuses the request's very form. */
   #observe(phase: RequestPhase, plan?: Plan): HookMessage {
     if (plan?.kind === 'reply' && plan.outcome.reason === 'bad-path') return this.#answer(plan);
-    const cacheable = plan?.kind === 'consult' ? plan.estimate?.() : plan?.kind === 'cache' ? plan : undefined;
+    const cacheable = plan?.kind === 'deferred' ? plan.estimate?.() : plan?.kind === 'cache' ? plan : undefined;
     const tap =
-      cacheable && wantsWholeBody(this.#admitted.request) ? this.#front.engine.observer.tap(cacheable) : undefined;
+      cacheable && wantsWholeBody(this.#admitted.request) ? this.#context.engine.observer.tap(cacheable) : undefined;
     return this.#toOrigin(phase, { result: 'pass', reason: 'observed' }, tap);
   }
 
   async #lookUp(phase: RequestPhase, plan: CachePlan): Promise<HookMessage> {
     const { request } = this.#admitted;
     if (!wantsWholeBody(request)) return this.#stream(phase);
-    const looking = this.#front.engine.quickLook(plan, request, this.#mayRecord);
+    const looking = this.#context.engine.lookup(plan, request, this.#mayRecord);
     const look = await inTime(looking);
     if (!look) {
       looking.then((late) => late.kind === 'record' && late.recording.abort()).catch(() => {});
@@ -197,12 +197,12 @@ export class Exchange {
 
   #stream(phase: RequestPhase): HookMessage {
     if (this.#observing) return this.#observe(phase);
-    const { line, facts, match, request, withheld } = this.#admitted;
+    const { line, claims, match, request, withheld } = this.#admitted;
     this.#state = { kind: 'over' };
     const set = {
       [ROUTE_HEADER]: STREAM_ROUTE,
       [HASH_HEADER]: sha256Hex(match.repository ?? request.path).slice(0, 16),
-      [TICKET_HEADER]: this.#front.tickets.issue(line, facts),
+      [TICKET_HEADER]: this.#context.tickets.issue(line, claims),
     };
     return proceed(phase, { set, remove: withheld.filter((name) => !(name in set)), reroute: true });
   }
@@ -234,17 +234,17 @@ export class Exchange {
   #finishAtOrigin({ tap, outcome, status, headers, bytes }: AtOrigin, error: string | undefined): void {
     const { protocol, repository, origin } = this.#admitted.match;
     const subject = { protocol, repository, origin: origin?.name ?? 'unlisted' };
-    this.#front.events.emit('originRequest', {
+    this.#context.events.emit('originRequest', {
       ...subject,
       status: status === CLIENT_LEFT_STATUS ? 0 : status,
       headers,
     });
-    this.#front.events.emit('originBytes', subject, bytes);
+    this.#context.events.emit('originBytes', subject, bytes);
     this.#finish({ via: tap ? 'record' : 'forward', outcome, status, bytes, error });
   }
 
   #finish(ending: Ending): void {
     this.#state = { kind: 'over' };
-    reportRequest(this.#front, this.#admitted, ending);
+    reportRequest(this.#context, this.#admitted, ending);
   }
 }

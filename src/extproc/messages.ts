@@ -29,7 +29,7 @@ export interface Interest {
   readonly responseBody?: boolean;
 }
 
-export interface Changes {
+export interface HeaderChanges {
   readonly set?: HeaderMap;
   readonly remove?: readonly string[];
   /** Choose the route again. Envoy does so only if a header changes too. */
@@ -125,7 +125,10 @@ function modeOf({ requestBody, responseHeaders, responseBody }: Interest): unkno
 }
 
 /** Lets Envoy go on from the message that it sent. */
-export function proceed(kind: EnvoyMessage['kind'], { set, remove, reroute, interest }: Changes = {}): HookMessage {
+export function proceed(
+  kind: EnvoyMessage['kind'],
+  { set, remove, reroute, interest }: HeaderChanges = {},
+): HookMessage {
   const headerMutation = (set || remove?.length) && { setHeaders: setHeaders(set ?? {}), removeHeaders: remove };
   return {
     [kind]: { response: headerMutation ? { headerMutation, clearRouteCache: reroute } : undefined },

@@ -5,7 +5,7 @@ import { formatAddress, type ListenAddress } from '../base/address.ts';
 import { messageOf } from '../base/errors.ts';
 import { packagedFile } from '../base/package.ts';
 import { MIB } from '../base/units.ts';
-import { type Front, OPEN_PATHS } from '../listener/context.ts';
+import { type ListenerContext, OPEN_PATHS } from '../listener/context.ts';
 import { cannotListen, type Listener } from '../listener/listener.ts';
 import { Exchange } from './exchange.ts';
 import {
@@ -23,25 +23,25 @@ const MAX_MESSAGE_BYTES = 32 * MIB;
 
 type ProcessCall = grpc.ServerDuplexStream<EnvoyMessage, HookMessage>;
 
-function serveCall(front: Front, call: ProcessCall): void {
-  const exchange = new Exchange(front);
+function serveCall(context: ListenerContext, call: ProcessCall): void {
+  const exchange = new Exchange(context);
   let queue = Promise.resolve();
   let open = true;
   const close = (): void => {
     if (!open) return;
     open = false;
     exchange.close();
-    front.activity.end(!OPEN_PATHS.includes(exchange.path ?? ''));
+    context.activity.end(!OPEN_PATHS.includes(exchange.path ?? ''));
   };
   const fail = (error: unknown): void => {
-    front.log.error({ error: messageOf(error) }, 'the hook failed');
+    context.log.error({ error: messageOf(error) }, 'the hook failed');
     call.emit('error', { code: grpc.status.INTERNAL, details: messageOf(error) });
     close();
   };
   const inTurn = (step: () => void | Promise<void>): void => {
     queue = queue.then(step).catch(fail);
   };
-  front.activity.begin();
+  context.activity.begin();
   call.on('data', (message: EnvoyMessage) =>
     inTurn(async () => {
       if (!open) return;
@@ -63,7 +63,7 @@ function serveCall(front: Front, call: ProcessCall): void {
   });
 }
 
-export async function listenForEnvoy(front: Front, address: ListenAddress): Promise<Listener> {
+export async function listenForEnvoy(context: ListenerContext, address: ListenAddress): Promise<Listener> {
   const definitions = loadSync([PROTO_FILE, packagedFile('proto/health.proto')], { enums: String });
   const { Process } = definitions[SERVICE_NAME] as ServiceDefinition;
   // The loader's own codecs convert every message to a plain object first, which the hot path can do without.
@@ -71,11 +71,11 @@ export async function listenForEnvoy(front: Front, address: ListenAddress): Prom
   grpc.setLogVerbosity(grpc.logVerbosity.NONE);
   const server = new grpc.Server({ 'grpc.max_receive_message_length': MAX_MESSAGE_BYTES, 'grpc.enable_channelz': 0 });
   server.addService({ Process: process } as grpc.ServiceDefinition, {
-    Process: (call: ProcessCall) => serveCall(front, call),
+    Process: (call: ProcessCall) => serveCall(context, call),
   });
   server.addService(definitions['grpc.health.v1.Health'] as ServiceDefinition, {
     Check: (_: unknown, respond: grpc.sendUnaryData<{ status: string }>) =>
-      respond(null, { status: front.activity.draining ? 'NOT_SERVING' : 'SERVING' }),
+      respond(null, { status: context.activity.draining ? 'NOT_SERVING' : 'SERVING' }),
   });
   const port = await promisify(server.bindAsync)
     .call(server, formatAddress(address), grpc.ServerCredentials.createInsecure())

@@ -78,7 +78,7 @@ export class PktLineDecoder {
     for (let packet = this.next(); packet; packet = this.next()) yield packet;
   }
 
-  /** The chunk was only lent, so what is left of it is copied. */
+  /** The chunk may be in a reused buffer, so what is left of it is copied. */
   #keepPending(): undefined {
     this.#buffer = this.#offset === this.#buffer.length ? NO_BYTES : Buffer.from(this.pending);
     this.#offset = 0;

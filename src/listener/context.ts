@@ -11,7 +11,7 @@ import type { Activity } from './activity.ts';
 import type { Tickets } from './ticket.ts';
 
 /** What the hook and the stream port share. */
-export interface Front {
+export interface ListenerContext {
   readonly config: Config;
   readonly origins: Origins;
   readonly router: Router;
@@ -37,7 +37,7 @@ export interface Ending {
   readonly error?: unknown;
 }
 
-export interface Visit extends Routed {
+export interface RequestContext extends Routed {
   readonly authority: string;
   readonly client: string;
   /** From `performance.now()`. */
@@ -45,15 +45,19 @@ export interface Visit extends Routed {
 }
 
 /** Each request is reported once, by the listener that ended it. */
-export function reportRequest({ events }: Front, visit: Visit, { via, outcome, status, bytes, error }: Ending): void {
-  const { request, match } = visit;
+export function reportRequest(
+  { events }: ListenerContext,
+  current: RequestContext,
+  { via, outcome, status, bytes, error }: Ending,
+): void {
+  const { request, match } = current;
   match.finished?.();
   events.emit('request', {
     requestId: request.headers['x-request-id'],
     method: request.method,
-    host: visit.authority,
+    host: current.authority,
     path: request.path,
-    client: visit.client,
+    client: current.client,
     protocol: match.protocol,
     repository: match.repository,
     via,
@@ -61,7 +65,7 @@ export function reportRequest({ events }: Front, visit: Visit, { via, outcome, s
     reason: outcome.reason,
     status,
     bytes,
-    durationMs: Math.round((performance.now() - visit.startedAt) * 10) / 10,
+    durationMs: Math.round((performance.now() - current.startedAt) * 10) / 10,
     error: error === undefined ? undefined : messageOf(error),
   });
 }

@@ -1,5 +1,5 @@
 import { CacheError } from '../base/errors.ts';
-import { keyedHash, secretsEqual } from '../base/hash.ts';
+import { signToken, verifiedPayload } from '../base/signed-token.ts';
 import { MINUTE_MS } from '../base/units.ts';
 import type { RequestLine } from '../protocols/router.ts';
 
@@ -14,7 +14,7 @@ export const TICKET_HEADER = 'x-cachew-ticket';
 const TICKET_LIFETIME_MS = 2 * MINUTE_MS;
 
 /** What only the hook can know of a request. */
-export interface TicketFacts {
+export interface TicketClaims {
   readonly scheme: string;
   readonly client: string;
   /** The name of the origin that was addressed in place. */
@@ -29,27 +29,28 @@ export class Tickets {
     this.#secrets = secrets;
   }
 
-  issue(line: RequestLine, facts: TicketFacts): string {
-    const claims = `1.${Date.now() + TICKET_LIFETIME_MS}.${Buffer.from(JSON.stringify(facts)).toString('base64url')}`;
-    return `${claims}.${sign(this.#secrets[0], line, claims)}`;
+  issue(line: RequestLine, claims: TicketClaims): string {
+    const payload = `1.${Date.now() + TICKET_LIFETIME_MS}.${Buffer.from(JSON.stringify(claims)).toString('base64url')}`;
+    return signToken(this.#secrets[0], boundTo(line), payload);
   }
 
   /** Throws a 403 unless the ticket is good. */
-  check(ticket: string | undefined, line: RequestLine): TicketFacts {
+  check(ticket: string | undefined, line: RequestLine): TicketClaims {
     if (ticket === undefined)
       throw refusal('no-ticket', 'this port serves only what the cachew filter in Envoy sends it');
-    const [, claims = '', expiresAtMs, facts = '', signature = ''] = /^(1\.(\d+)\.([\w-]+))\.(\w+)$/.exec(ticket) ?? [];
-    if (!this.#secrets.some((secret) => secretsEqual(signature, sign(secret, line, claims)))) {
+    const payload = verifiedPayload(this.#secrets, boundTo(line), ticket) ?? '';
+    const [, expiresAtMs, claims] = /^1\.(\d+)\.([\w-]+)$/.exec(payload) ?? [];
+    if (!claims) {
       throw refusal('bad-ticket', 'the ticket is not for this request; replicas must share one ticket-secret');
     }
     if (Number(expiresAtMs) < Date.now())
       throw refusal('bad-ticket', "the ticket has expired; check the replicas' clocks");
-    return JSON.parse(Buffer.from(facts, 'base64url').toString());
+    return JSON.parse(Buffer.from(claims, 'base64url').toString());
   }
 }
 
-function sign(secret: string, { method, authority, target }: RequestLine, claims: string): string {
-  return keyedHash(secret, ['ticket', method, authority, target, claims]);
+function boundTo({ method, authority, target }: RequestLine): string[] {
+  return ['ticket', method, authority, target];
 }
 
 function refusal(code: string, message: string): CacheError {

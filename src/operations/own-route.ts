@@ -1,7 +1,7 @@
 import { CacheError } from '../base/errors.ts';
 import { type Reply, textReply } from '../base/http.ts';
 import { parseJson } from '../base/json.ts';
-import type { ConsultPlan, Plan } from '../engine/plan.ts';
+import type { DeferredPlan, Plan } from '../engine/plan.ts';
 import type { CacheRequest } from '../engine/request.ts';
 import type { Match } from '../protocols/protocol.ts';
 import { actionOf } from '../protocols/relay.ts';
@@ -41,8 +41,8 @@ export function requireMethod(request: CacheRequest, method: 'GET' | 'POST'): vo
 }
 
 /** Work that waits or changes something. It runs once, at the stream port. */
-export function consulting(next: ConsultPlan['next']): ConsultPlan {
-  return { kind: 'consult', next };
+export function consulting(next: DeferredPlan['next']): DeferredPlan {
+  return { kind: 'deferred', next };
 }
 
 export function requireJson(text: string | Buffer): unknown {

@@ -1,10 +1,9 @@
 /** Turns what an operator typed into the names that the cache keeps it under. */
 import { CacheError } from '../base/errors.ts';
-import { foldRepositoryPath } from '../base/pattern.ts';
 import { purgeScopesOfDownload } from '../protocols/downloads/downloads.ts';
+import { repositoryAt } from '../protocols/git/location.ts';
 import { purgeScopeOfImage } from '../protocols/oci/location.ts';
 import type { ProtocolContext } from '../protocols/protocol.ts';
-import { decodeSegment } from '../protocols/router.ts';
 
 /** SSH's port says nothing of the port for HTTP. */
 const SSH_HOST = /^(?:ssh|git|git\+ssh):\/\/([^/]*?)(?::\d+)?\//i;
@@ -27,11 +26,7 @@ function webUrlOf(text: string): URL | undefined {
 }
 
 function repositoryOf({ origins }: ProtocolContext, url: URL): string | undefined {
-  const owner = origins.ownerOf(url);
-  const origin = owner ?? origins.byHost(url.host);
-  const path = owner ? (url.origin + url.pathname).slice(owner.url.length) : url.pathname;
-  const decoded = path.split('/').map(decodeSegment).join('/');
-  const name = origin && foldRepositoryPath(`${origin.name}${decoded}`);
+  const name = repositoryAt(origins, url)?.name;
   return name?.includes('/') ? name : undefined;
 }
 

@@ -1,6 +1,7 @@
 /** A status report as words and tables, which the page and the terminal each lay out in their own way. */
+
+import { formatCount, formatDuration, formatShare } from '../base/format.ts';
 import { formatBytes } from '../base/units.ts';
-import { formatCount, formatDuration, formatShare } from './format.ts';
 import { REASON_MEANINGS } from './reasons.ts';
 import { hitRate, type StatusReport, savedBytes, type TierReport } from './status-report.ts';
 

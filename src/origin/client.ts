@@ -24,7 +24,7 @@ export interface OriginRequest {
   readonly url: string;
   readonly method: string;
   readonly headers: HeaderMap;
-  /** Chunks must not be lent ones. */
+  /** Chunks must not be in a reused buffer. */
   readonly body?: Buffer | AsyncIterable<Buffer> | undefined;
   readonly signal?: AbortSignal | undefined;
   /** Whose traffic this counts as. */
@@ -32,7 +32,7 @@ export interface OriginRequest {
   /** For a GET or HEAD. No credential follows a redirect, even to the same host. A function may decline the first. */
   readonly followRedirects?: boolean | ((next: URL) => boolean);
   /** For a URL that an origin pointed at, such as a token realm or an LFS href: whether that origin is listed. */
-  readonly vouched?: boolean | undefined;
+  readonly referredByOrigin?: boolean | undefined;
   /** Narrows which listed origins may be reached at a private address, by redirects too. */
   readonly trusts?: Trust | undefined;
   /** Waits for one of the origin's places for fills, and holds it until the body of a success is closed. */
@@ -116,9 +116,9 @@ export class OriginClient {
     const paused = throttleKey && this.#throttle.refusal(throttleKey, firstUrl.host);
     if (paused) return { ...paused, redirects: [], framed: true };
 
-    let trusts = request.vouched === false ? TRUST_NONE : request.trusts;
-    let reach = this.#connections.reach(firstUrl, request.vouched ?? false, trusts);
-    const vouched = request.vouched === true || reach.named;
+    let trusts = request.referredByOrigin === false ? TRUST_NONE : request.trusts;
+    let reach = this.#connections.reach(firstUrl, request.referredByOrigin ?? false, trusts);
+    const referredByOrigin = request.referredByOrigin === true || reach.named;
     const { protocol, repository } = request.subject;
     const subject = { protocol, repository, origin: reach.owner?.name ?? 'unlisted' };
     const redirects: string[] = [];
@@ -143,7 +143,7 @@ export class OriginClient {
       const next = new URL(location, hop.url);
       // A stranger's redirect must not open a private origin.
       if (!reach.named) trusts = TRUST_NONE;
-      reach = this.#connections.reach(next, vouched, trusts);
+      reach = this.#connections.reach(next, referredByOrigin, trusts);
       const url = next.origin + next.pathname + next.search;
       hop = { ...hop, url, headers: headersAfterRedirect(hop.headers), followRedirects: true };
       redirects.push(hop.url);

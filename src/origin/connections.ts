@@ -4,12 +4,12 @@ import { isIP } from 'node:net';
 import { Agent, type Dispatcher, ProxyAgent } from 'undici';
 import { withoutBrackets } from '../base/address.ts';
 import { CacheError, messageOf } from '../base/errors.ts';
+import { proxyFor } from '../base/proxy-environment.ts';
 import { SECOND_MS } from '../base/units.ts';
 import { strategyUrls } from '../config/blocks/downloads.ts';
 import type { Environment } from '../config/hcl.ts';
 import type { Config } from '../config/schema.ts';
 import type { ListedOrigin, Origins } from './origins.ts';
-import { proxyFor } from './proxy.ts';
 import { publicLookup, resolvePublic } from './public-address.ts';
 
 const CONNECT_TIMEOUT_MS = 10 * SECOND_MS;
@@ -61,12 +61,12 @@ export class Connections {
     }
   }
 
-  /** `vouched` says that a listed origin pointed at this URL. Throws a 403 for one that may not be reached. */
-  reach(url: URL, vouched: boolean, trusts: Trust = () => true): Reach {
+  /** `referredByOrigin` says that a listed origin pointed at this URL. Throws a 403 for one that may not be reached. */
+  reach(url: URL, referredByOrigin: boolean, trusts: Trust = () => true): Reach {
     const owner = this.#origins.ownerOf(url);
     const target = `${url.origin}${url.pathname}/`;
     const named = owner !== undefined || this.#strategyUrls.some((base) => target.startsWith(`${base}/`));
-    if (!/^https?:$/.test(url.protocol) || !(named || vouched || this.#allowsUnlisted)) {
+    if (!/^https?:$/.test(url.protocol) || !(named || referredByOrigin || this.#allowsUnlisted)) {
       throw new CacheError('unlisted-origin', `${url.host} is not a listed origin; add an origin block for it`, {
         status: 403,
       });

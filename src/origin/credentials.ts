@@ -15,8 +15,7 @@ export interface OperatorCredential {
   authorization(style: 'basic' | 'bearer'): Promise<string>;
 }
 
-export interface CredentialsContext {
-  readonly config: Config;
+interface CredentialsContext {
   readonly origins: Origins;
   readonly client: OriginClient;
 }
@@ -48,7 +47,7 @@ function loginsOf(origin: ListedOrigin, client: OriginClient): Login[] {
 }
 
 /** `repositoryName` is `host/path`, folded. The first block whose `repositories` match it is the one that is used. */
-class OperatorCredentials {
+export class OperatorCredentials {
   readonly #logins: ReadonlyMap<string, readonly Login[]>;
 
   constructor({ origins, client }: CredentialsContext) {
@@ -80,15 +79,6 @@ class OperatorCredentials {
       },
     };
   }
-}
-
-const instances = new WeakMap<OriginClient, OperatorCredentials>();
-
-/** The one instance for a service, so that every protocol shares its tokens. */
-export function operatorCredentials(context: CredentialsContext): OperatorCredentials {
-  const instance = instances.get(context.client) ?? new OperatorCredentials(context);
-  instances.set(context.client, instance);
-  return instance;
 }
 
 /** Reads every password and key, and asks no origin. */

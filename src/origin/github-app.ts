@@ -105,7 +105,7 @@ export class GithubApp {
       },
       body: body && Buffer.from(JSON.stringify(body)),
       subject: { protocol: 'github-app', repository: `${this.#origin.name}/${key}` },
-      vouched: true,
+      referredByOrigin: true,
       throttledAs: `github-app ${this.#config.appId}`,
       signal: AbortSignal.timeout(API_TIMEOUT_MS),
     });

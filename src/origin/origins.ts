@@ -95,6 +95,13 @@ export class Origins {
     return this.listed.find((origin) => target.startsWith(`${origin.url}/`));
   }
 
+  /** The origin that a URL is at, by its address or by its name, and the URL's path there. */
+  locate(url: URL): { readonly origin: Origin; readonly path: string } | undefined {
+    const owner = this.ownerOf(url);
+    const origin = owner ?? this.byHost(url.host);
+    return origin && { origin, path: owner ? (url.origin + url.pathname).slice(owner.url.length) : url.pathname };
+  }
+
   /** The listed origin whose own name a request's authority is. */
   byAuthority(authority: string): ListedOrigin | undefined {
     const host = authority.toLowerCase().replace(/\.(?=(:\d+)?$)/, '');

@@ -1,7 +1,7 @@
 import type { HeaderMap } from '../base/http.ts';
 
 /** What the hook knows of a request when it asks the policy. */
-export interface PolicyQuestion {
+export interface PolicyRequest {
   readonly method: string;
   /** The request's authority, as the client spelt it. */
   readonly host: string;
@@ -37,6 +37,6 @@ export interface PolicyDecision {
 
 export interface Policy {
   /** Never throws. It returns a promise only when the policy has to wait for `http.send`. */
-  decide(question: PolicyQuestion): PolicyDecision | Promise<PolicyDecision>;
+  decide(question: PolicyRequest): PolicyDecision | Promise<PolicyDecision>;
   close(): Promise<void>;
 }

@@ -1,6 +1,6 @@
 import { formatAddress, normalizeHost } from '../base/address.ts';
 import type { ClientAddress } from './client-address.ts';
-import type { PolicyQuestion } from './contract.ts';
+import type { PolicyRequest } from './contract.ts';
 import { isLocalCaller } from './local-caller.ts';
 
 /** A header holds one character for each byte, and a policy compares it with UTF-8 text. */
@@ -20,7 +20,7 @@ export function groupQuery(query: string): Record<string, string[]> {
 }
 
 /** Rego's `input`. A field that is `undefined` here is absent there. */
-export function policyInput(question: PolicyQuestion, client: ClientAddress): object {
+export function policyInput(question: PolicyRequest, client: ClientAddress): object {
   const headers: Record<string, string> = Object.create(null);
   for (const [name, value] of Object.entries(question.headers)) headers[name] = asText(value);
   return {

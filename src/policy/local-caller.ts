@@ -1,7 +1,7 @@
 /** Loopback is also where a proxy on this machine connects from, and a browser that shows someone else's page. */
 import type { HeaderMap } from '../base/http.ts';
 import { type ClientAddress, isLoopback } from './client-address.ts';
-import type { PolicyQuestion } from './contract.ts';
+import type { PolicyRequest } from './contract.ts';
 
 /** Not the four `x-forwarded-*` headers that Envoy itself sets. A browser adds `origin` to what a page sends. */
 const SENT_FOR_ANOTHER =
@@ -17,7 +17,7 @@ function hasForwardingHeader(headers: HeaderMap): boolean {
 }
 
 /** The request comes from loopback, and nothing in it shows that it was sent for someone else. */
-export function isLocalCaller({ host, headers, httpVersion }: PolicyQuestion, client: ClientAddress): boolean {
+export function isLocalCaller({ host, headers, httpVersion }: PolicyRequest, client: ClientAddress): boolean {
   // HTTP/1.0 is what nginx speaks to a backend unless it is told otherwise.
   return isLoopback(client) && httpVersion !== 'HTTP/1.0' && LOCAL_HOST.test(host) && !hasForwardingHeader(headers);
 }

@@ -1,7 +1,7 @@
 import type { Events } from '../telemetry/events.ts';
 import type { Logger } from '../telemetry/log.ts';
 import type { ClientAddress } from './client-address.ts';
-import type { PolicyQuestion } from './contract.ts';
+import type { PolicyRequest } from './contract.ts';
 
 /** `allow` decides every request. A read that the operator's login may be lent to needs `lend` as well. */
 export type RuleName = 'allow' | 'lend';
@@ -18,7 +18,7 @@ export function entryRule(name: RuleName): string {
 /** The default policy, or the operator's. */
 export interface Rules {
   /** Throws, or rejects, when it cannot decide. The message holds no credential. */
-  allows(question: PolicyQuestion, client: ClientAddress): boolean | Promise<boolean>;
+  allows(question: PolicyRequest, client: ClientAddress): boolean | Promise<boolean>;
   close(): Promise<void>;
 }
 

@@ -5,6 +5,7 @@ import type { Cache, Plan } from '../engine/plan.ts';
 import type { CacheRequest } from '../engine/request.ts';
 import type { OriginClient } from '../origin/client.ts';
 import type { Connections } from '../origin/connections.ts';
+import type { OperatorCredentials } from '../origin/credentials.ts';
 import type { Origin, Origins } from '../origin/origins.ts';
 import type { Events } from '../telemetry/events.ts';
 import type { Logger } from '../telemetry/log.ts';
@@ -15,6 +16,7 @@ export interface ProtocolContext {
   readonly origins: Origins;
   readonly client: OriginClient;
   readonly connections: Connections;
+  readonly credentials: OperatorCredentials;
   readonly cache: Cache;
   /** The ticket secrets, which every replica shares. Sign with the first, and accept any. */
   readonly secrets: readonly [string, ...string[]];

@@ -6,11 +6,11 @@ import type { Config } from '../config/schema.ts';
 import { Engine } from '../engine/engine.ts';
 import { listenForEnvoy } from '../extproc/server.ts';
 import { Activity } from '../listener/activity.ts';
-import type { Front } from '../listener/context.ts';
+import type { ListenerContext } from '../listener/context.ts';
 import { Tickets } from '../listener/ticket.ts';
 import { OriginClient } from '../origin/client.ts';
 import { Connections } from '../origin/connections.ts';
-import { checkCredentials } from '../origin/credentials.ts';
+import { checkCredentials, OperatorCredentials } from '../origin/credentials.ts';
 import { Origins } from '../origin/origins.ts';
 import { loadPolicy } from '../policy/policy.ts';
 import { Mirrors } from '../protocols/git/mirror/mirrors.ts';
@@ -65,7 +65,8 @@ export async function startService(config: Config, addresses: ServiceAddresses, 
     const client = new OriginClient(connections, events, config.idleTimeout);
     const activity = new Activity();
     const shared = { config, origins, engine, activity, events, log };
-    const context = { ...shared, client, connections, cache: engine, secrets, storage };
+    const credentials = new OperatorCredentials({ origins, client });
+    const context = { ...shared, client, connections, credentials, cache: engine, secrets, storage };
     const mirrors = config.git && new Mirrors(context, config.git);
     closers.push(() => mirrors?.close());
     await mirrors?.start();
@@ -75,15 +76,15 @@ export async function startService(config: Config, addresses: ServiceAddresses, 
       await protocol.start?.();
     }
 
-    const front: Front = {
+    const listenerContext: ListenerContext = {
       ...shared,
       policy,
       router: new Router(protocols, config.url),
       tickets: new Tickets(secrets),
     };
-    const stream = await listenForStreams(front, addresses.stream);
+    const stream = await listenForStreams(listenerContext, addresses.stream);
     closers.push(stream.destroy);
-    const hook = await listenForEnvoy(front, addresses.extproc);
+    const hook = await listenForEnvoy(listenerContext, addresses.extproc);
     closers.push(hook.destroy);
     return {
       addresses: { extproc: hook.address, stream: stream.address },

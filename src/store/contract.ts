@@ -35,7 +35,7 @@ export interface EntryRecord extends EntryHead {
 export interface Readable {
   /** The whole body, when it is in memory anyway. */
   readonly bytes?: Buffer | undefined;
-  /** Chunks are lent, as in `BodyStream`. It yields exactly the range, or throws. */
+  /** Chunks are in a reused buffer, as in `BodyStream`. It yields exactly the range, or throws. */
   read(range?: ByteRange): AsyncIterable<Buffer>;
   /** May be called more than once. */
   close(): void;
@@ -48,7 +48,7 @@ export interface Entry extends Readable {
    * Present while the body is only in Redis or S3. Call it before sending a head that promises the whole body: it copies
    * the body to this replica, which may take seconds. False means that the entry is a miss after all.
    */
-  secure?(): Promise<boolean>;
+  copyToLocal?(): Promise<boolean>;
 }
 
 export interface TierUsage {
@@ -85,7 +85,7 @@ export function expiryMs(record: EntryRecord, maxTtlMs: number): number {
 }
 
 /** Epochs and grants: the small facts that decide which entries count and who may read them. */
-export interface Ledger {
+export interface MetadataStore {
   /** A random value that is part of the scope's keys. One that was never kept, or was lost, is made anew. */
   epoch(scope: string): Promise<string>;
   /** Makes the epoch last, since an entry now depends on it. False if it is no longer the scope's epoch. */

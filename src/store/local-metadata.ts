@@ -5,7 +5,7 @@ import { LRUCache } from 'lru-cache';
 import { KeyedLock } from '../base/async.ts';
 import { ignoreMissing } from '../base/errors.ts';
 import { sha256Hex } from '../base/hash.ts';
-import type { Ledger } from './contract.ts';
+import type { MetadataStore } from './contract.ts';
 
 const MAX_EPOCHS_IN_MEMORY = 50_000;
 const MAX_GRANTS = 200_000;
@@ -20,10 +20,10 @@ export function newEpoch(): string {
 }
 
 /**
- * The ledger of a replica with no Redis. Grants live in memory alone. An epoch gets a file, `v1/<scope's hash>`, only
+ * The metadata store of a replica with no Redis. Grants live in memory alone. An epoch gets a file, `v1/<scope's hash>`, only
  * once an entry depends on it, so asking for repositories that do not exist leaves nothing on the disk.
  */
-export class LocalLedger implements Ledger {
+export class LocalMetadataStore implements MetadataStore {
   readonly #directory: string;
   readonly #epochs = new LRUCache<string, Epoch>({ max: MAX_EPOCHS_IN_MEMORY });
   readonly #grants = new LRUCache<string, number>({ max: MAX_GRANTS, ttl: 1, ttlResolution: 0 });

@@ -8,10 +8,10 @@ import type { Events } from '../telemetry/events.ts';
 import type { Logger } from '../telemetry/log.ts';
 import type { Versions } from './common/contract.ts';
 import { Journal } from './common/journal.ts';
-import type { Fleet, Ledger } from './contract.ts';
+import type { Fleet, MetadataStore } from './contract.ts';
 import { DiskTier } from './disk/disk.ts';
 import { LocalFleet } from './local-fleet.ts';
-import { LocalLedger } from './local-metadata.ts';
+import { LocalMetadataStore } from './local-metadata.ts';
 import { journalledVersions } from './local-versions.ts';
 import { MemoryTier } from './memory.ts';
 import { LocalPurger, type PurgeListener, type PurgeResult } from './purge.ts';
@@ -20,7 +20,7 @@ import { Store } from './store.ts';
 
 export interface Storage {
   readonly store: Store;
-  readonly ledger: Ledger;
+  readonly metadata: MetadataStore;
   readonly fleet: Fleet;
   /** Changes the scope's epoch and erases it from every tier of every replica. Throws if that cannot be made sure. */
   purge(scope: string): Promise<PurgeResult>;
@@ -99,21 +99,21 @@ export async function openStorage(config: Config, events: Events, log: Logger): 
   const { redis, s3 } = await openShared(config, events);
   if (s3 && !redis) log.warn('cache s3 without cache redis serves one replica: no purge or deletion reaches another');
   const shared = [redis?.tier, s3].filter((tier) => tier !== undefined);
-  const versions = redis?.ledger ?? (s3 && (await openLocalVersions(config.state, s3.maxTtlMs, events)));
+  const versions = redis?.metadata ?? (s3 && (await openLocalVersions(config.state, s3.maxTtlMs, events)));
   const store = new Store({ memory, disk, space, events, shared, versions });
-  const ledger = redis?.ledger ?? new LocalLedger(join(config.state, 'epochs'));
+  const metadata = redis?.metadata ?? new LocalMetadataStore(join(config.state, 'epochs'));
   const fleet = redis?.fleet ?? new LocalFleet(hostname());
-  const purger = redis ? await redis.join(store) : new LocalPurger(store, ledger, fleet.replica);
+  const purger = redis ? await redis.join(store) : new LocalPurger(store, metadata, fleet.replica);
   return {
     store,
-    ledger,
+    metadata,
     fleet,
     purge: (scope) => purger.purge(scope),
     onPurge: (listener) => purger.listen(listener),
     async close(): Promise<void> {
       // Uploads that are still under way need the link, and must hear of a purge.
       await store.close();
-      await Promise.all([ledger.close(), (redis ?? fleet).close()]);
+      await Promise.all([metadata.close(), (redis ?? fleet).close()]);
     },
   };
 }

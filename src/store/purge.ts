@@ -1,5 +1,5 @@
 import { nameOf } from './changes.ts';
-import type { EntryKey, Ledger } from './contract.ts';
+import type { EntryKey, MetadataStore } from './contract.ts';
 import type { Store } from './store.ts';
 
 export interface PurgeResult {
@@ -63,13 +63,13 @@ export async function purgeLocally(
 /** Purges for a replica with no Redis. */
 export class LocalPurger implements Purger {
   readonly #store: Store;
-  readonly #ledger: Ledger;
+  readonly #metadata: MetadataStore;
   readonly #replica: string;
   readonly #listeners: PurgeListener[] = [];
 
-  constructor(store: Store, ledger: Ledger, replica: string) {
+  constructor(store: Store, metadata: MetadataStore, replica: string) {
     this.#store = store;
-    this.#ledger = ledger;
+    this.#metadata = metadata;
     this.#replica = replica;
   }
 
@@ -80,7 +80,7 @@ export class LocalPurger implements Purger {
   async purge(scope: string): Promise<PurgeResult> {
     const store = this.#store;
     const steps = new Steps();
-    await steps.attempt(() => this.#ledger.rotateEpoch(scope));
+    await steps.attempt(() => this.#metadata.rotateEpoch(scope));
     const shared = (await steps.attempt(() => store.find('shared', scope))) ?? [];
     const local = (await steps.attempt(() => purgeLocally(store, this.#listeners, scope, shared))) ?? [];
     const found = distinct([...shared, ...local]);

@@ -19,7 +19,7 @@ export interface StoreParts extends LocalParts {
 }
 
 /** This replica's tiers, or those that all replicas share. */
-export type Reach = 'local' | 'shared';
+export type TierGroup = 'local' | 'shared';
 
 /** How long a caller waits for a write to a shared tier. The write then goes on without it. */
 const SHARED_WRITE_WAIT_MS = SECOND_MS;
@@ -67,7 +67,7 @@ export class Store {
     return Math.max(...this.#tiers.map((tier) => tier.maxTtlMs));
   }
 
-  /** Opening is quick: a large body is not touched until it is secured or read. A small one comes with its `bytes`. */
+  /** Opening is quick: a large body is not touched until it is copied or read. A small one comes with its `bytes`. */
   async open(key: EntryKey): Promise<Entry | undefined> {
     const watch = this.#changes.watch(key);
     for (const tier of this.#tiers) {
@@ -143,7 +143,7 @@ export class Store {
   }
 
   /** The entries of a scope, and those that they name in `purgesAlso`. */
-  async find(reach: Reach, scope: string): Promise<EntryKey[]> {
+  async find(reach: TierGroup, scope: string): Promise<EntryKey[]> {
     const found = new Map<string, EntryKey>();
     for (const tier of reach === 'local' ? this.#local.tiers : this.#shared) {
       for await (const { key, record } of tier.list(scope)) {
@@ -159,7 +159,7 @@ export class Store {
   }
 
   /** Stops this replica's writes to the scope and to `also`, and removes their bytes from one side's tiers. */
-  eraseIn(reach: Reach, scope: string, also: readonly EntryKey[]): Promise<void> {
+  eraseIn(reach: TierGroup, scope: string, also: readonly EntryKey[]): Promise<void> {
     const names = new Set(also.map(nameOf));
     const matches: KeyMatcher = (key) => key.scope === scope || names.has(nameOf(key));
     return this.#changes.make(matches, async () => {

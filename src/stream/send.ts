@@ -38,7 +38,7 @@ async function sendChunks(
       clearTimeout(flush);
       if (response.destroyed) throw clientLeft();
       writeHead();
-      // The chunk is only lent, so it has to be written before the next is asked for.
+      // The chunk may be in a reused buffer, so it has to be written before the next is asked for.
       await new Promise<void>((resolve) => {
         wake = resolve;
         response.write(chunk, () => resolve());

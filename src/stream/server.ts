@@ -9,9 +9,9 @@ import { KIB, SECOND_MS } from '../base/units.ts';
 import type { Answer } from '../engine/plan.ts';
 import { headersWithStatus } from '../engine/present.ts';
 import { usableChallenges } from '../listener/connection-login.ts';
-import { type Front, OPEN_PATHS, reportRequest, type Visit } from '../listener/context.ts';
+import { type ListenerContext, OPEN_PATHS, type RequestContext, reportRequest } from '../listener/context.ts';
 import { cannotListen, type Listener } from '../listener/listener.ts';
-import { ROUTING_HEADER_PREFIX, TICKET_HEADER, type TicketFacts } from '../listener/ticket.ts';
+import { ROUTING_HEADER_PREFIX, TICKET_HEADER, type TicketClaims } from '../listener/ticket.ts';
 import { errorPlan } from '../protocols/router.ts';
 import { clientLeft, sendReply } from './send.ts';
 
@@ -31,32 +31,37 @@ function headersOf({ rawHeaders }: IncomingMessage): HeaderMap {
   return headers;
 }
 
-function arrive(front: Front, incoming: IncomingMessage): Visit {
+function arrive(context: ListenerContext, incoming: IncomingMessage): RequestContext {
   const startedAt = performance.now();
   const line = { method: incoming.method ?? '', authority: incoming.headers.host ?? '', target: incoming.url ?? '' };
   const ticket = incoming.headers[TICKET_HEADER]?.toString();
   const open =
     ticket === undefined && /^(GET|HEAD)$/.test(line.method) && OPEN_PATHS.includes(line.target.replace(/\?.*/, ''));
-  let facts: TicketFacts = { scheme: 'http', client: incoming.socket.remoteAddress ?? '' };
+  let claims: TicketClaims = { scheme: 'http', client: incoming.socket.remoteAddress ?? '' };
   let refusal: unknown;
   try {
-    if (!open) facts = front.tickets.check(ticket, line);
+    if (!open) claims = context.tickets.check(ticket, line);
   } catch (error) {
     refusal = error;
   }
-  const inPlace = facts.inPlace === undefined ? undefined : front.origins.byAuthority(facts.inPlace);
-  const { request, match } = front.router.route({
+  const inPlace = claims.inPlace === undefined ? undefined : context.origins.byAuthority(claims.inPlace);
+  const { request, match } = context.router.route({
     line,
-    scheme: facts.scheme,
+    scheme: claims.scheme,
     headers: headersOf(incoming),
     inPlace,
   });
   const allowed = refusal ? { ...match, plan: () => errorPlan(match, refusal) } : match;
-  return { request, match: allowed, authority: line.authority, client: facts.client, startedAt };
+  return { request, match: allowed, authority: line.authority, client: claims.client, startedAt };
 }
 
-async function serve(front: Front, incoming: IncomingMessage, response: ServerResponse, visit: Visit): Promise<void> {
-  const { request, match } = visit;
+async function serve(
+  context: ListenerContext,
+  incoming: IncomingMessage,
+  response: ServerResponse,
+  current: RequestContext,
+): Promise<void> {
+  const { request, match } = current;
   const aborter = new AbortController();
   response.once('close', () => response.writableEnded || aborter.abort(clientLeft()));
   const hasBody = request.headers['transfer-encoding'] !== undefined || (contentLength(request.headers) ?? 0) > 0;
@@ -73,8 +78,8 @@ async function serve(front: Front, incoming: IncomingMessage, response: ServerRe
     });
   };
   try {
-    const call = { signal: aborter.signal, client: visit.client, body, observing };
-    answer = await front.engine.run(match.plan(), call, request);
+    const call = { signal: aborter.signal, client: current.client, body, observing };
+    answer = await context.engine.run(match.plan(), call, request);
     await send(answer);
   } catch (thrown) {
     error = aborter.signal.reason ?? thrown;
@@ -83,7 +88,13 @@ async function serve(front: Front, incoming: IncomingMessage, response: ServerRe
       await send(answer).catch(() => response.destroy());
     }
   }
-  reportRequest(front, visit, { via: 'stream', outcome: answer.outcome, status: answer.reply.status, bytes, error });
+  reportRequest(context, current, {
+    via: 'stream',
+    outcome: answer.outcome,
+    status: answer.reply.status,
+    bytes,
+    error,
+  });
 }
 
 /**
@@ -97,22 +108,22 @@ function closeAfterRefusal(incoming: IncomingMessage): void {
 }
 
 /** Sends what the hook cannot: large bodies, and whatever needs an origin. */
-export async function listenForStreams(front: Front, address: ListenAddress): Promise<Listener> {
+export async function listenForStreams(context: ListenerContext, address: ListenAddress): Promise<Listener> {
   // Envoy owns the idle connections. If this side closed one, a request could be on its way into it.
   const options = { maxHeaderSize: MAX_HEADER_BYTES, requestTimeout: 0, keepAliveTimeout: 0 };
-  const stallTimeoutMs = Math.min(2 * front.config.idleTimeout, MAX_TIMER_MS);
+  const stallTimeoutMs = Math.min(2 * context.config.idleTimeout, MAX_TIMER_MS);
   const server = createServer(options, (incoming, response) => {
     const { socket } = incoming;
-    const visit = arrive(front, incoming);
-    front.activity.begin();
+    const current = arrive(context, incoming);
+    context.activity.begin();
     socket.setTimeout(stallTimeoutMs);
     response.once('finish', () => socket.setTimeout(0));
     response.once('close', () => {
-      front.activity.end(!OPEN_PATHS.includes(visit.request.path));
+      context.activity.end(!OPEN_PATHS.includes(current.request.path));
       if (!incoming.complete) closeAfterRefusal(incoming);
     });
-    serve(front, incoming, response, visit).catch((error) => {
-      front.log.error({ error: messageOf(error) }, 'the stream port failed');
+    serve(context, incoming, response, current).catch((error) => {
+      context.log.error({ error: messageOf(error) }, 'the stream port failed');
       response.destroy();
     });
   });

@@ -2,7 +2,7 @@
 import assert from 'node:assert/strict';
 import { after, before, describe, it } from 'node:test';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { OUTAGE_PATIENCE_MS } from '../../src/engine/grants.ts';
+import { OUTAGE_PATIENCE_MS } from '../../src/engine/silence.ts';
 import { sendFile, startOrigin } from '../downloads/support.ts';
 import { pull, startRegistry } from '../support/registry.ts';
 import { eventually } from '../support/scratch.ts';

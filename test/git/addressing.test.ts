@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
 import { after, afterEach, before, it } from 'node:test';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { OUTAGE_PATIENCE_MS } from '../../src/engine/grants.ts';
+import { OUTAGE_PATIENCE_MS } from '../../src/engine/silence.ts';
 import { clone, git, tryGit } from '../support/git.ts';
 import { startGitOrigin } from '../support/git-origin.ts';
 import { startStack } from '../support/stack.ts';

@@ -5,6 +5,7 @@ import { parseConfig } from '../../src/config/load.ts';
 import { Engine } from '../../src/engine/engine.ts';
 import { OriginClient } from '../../src/origin/client.ts';
 import { Connections } from '../../src/origin/connections.ts';
+import { OperatorCredentials } from '../../src/origin/credentials.ts';
 import { Origins } from '../../src/origin/origins.ts';
 import { Mirrors } from '../../src/protocols/git/mirror/mirrors.ts';
 import { openStorage } from '../../src/store/open.ts';
@@ -75,7 +76,14 @@ export async function startMirrors(source, directory = scratch('mirrors')) {
   const client = new OriginClient(connections, events, config.idleTimeout);
   const storage = await openStorage(config, events, log);
   const mirrors = new Mirrors(
-    { config, origins, client, log, cache: new Engine({ storage, secret: 'test', events, log }) },
+    {
+      config,
+      origins,
+      client,
+      credentials: new OperatorCredentials({ origins, client }),
+      log,
+      cache: new Engine({ storage, secret: 'test', events, log }),
+    },
     config.git,
   );
   await mirrors.start();

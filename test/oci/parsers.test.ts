@@ -8,7 +8,7 @@ import { formatBearerChallenge, parseChallenge } from '../../src/protocols/oci/c
 import { isRepositoryName, parseApiPath } from '../../src/protocols/oci/endpoint.ts';
 import { locateImage, purgeScopeOfImage } from '../../src/protocols/oci/location.ts';
 import { isNeighbour } from '../../src/protocols/oci/realm.ts';
-import { Seal } from '../../src/protocols/oci/token-cipher.ts';
+import { TokenCipher } from '../../src/protocols/oci/token-cipher.ts';
 
 const seeded = { seed: 9, numRuns: 300 };
 const configOf = (text) => parseConfig(text, 'test.hcl', {}).config;
@@ -122,11 +122,11 @@ describe('challenges', () => {
 describe('tokens', () => {
   const login = { kind: 'basic', value: 'Basic c2VjcmV0' };
   const claims = { login, rights: [['a.test/app', 'pull']], expiresAtMs: Date.now() + 600_000 };
-  const tokens = new Seal(['old'], TOKEN_PREFIX);
+  const tokens = new TokenCipher(['old'], TOKEN_PREFIX);
 
   it('outlast a rotation of the secret, but not its removal or their time', () => {
     const loginIn = (token, secrets) =>
-      callerOf(`Bearer ${token}`, new Seal(secrets, TOKEN_PREFIX)).loginFor('a.test/app', 'pull');
+      callerOf(`Bearer ${token}`, new TokenCipher(secrets, TOKEN_PREFIX)).loginFor('a.test/app', 'pull');
     assert.deepEqual(loginIn(tokens.close(claims), ['new', 'old']), login);
     assert.equal(loginIn(tokens.close(claims), ['new']), undefined);
     assert.equal(loginIn(tokens.close({ ...claims, expiresAtMs: Date.now() - 1 }), ['old']), undefined);

@@ -5,13 +5,13 @@ import { createServer } from 'node:http';
 import { connect } from 'node:net';
 import { it } from 'node:test';
 import { closeBody, collectBody } from '../../src/base/http.ts';
+import { proxyFor } from '../../src/base/proxy-environment.ts';
 import { parseConfig } from '../../src/config/load.ts';
 import { OriginClient } from '../../src/origin/client.ts';
 import { Connections } from '../../src/origin/connections.ts';
 import { MAX_FILLS_PER_ORIGIN } from '../../src/origin/fill-places.ts';
 import { credentialOf, headersForOrigin } from '../../src/origin/forwarding.ts';
 import { Origins } from '../../src/origin/origins.ts';
-import { proxyFor } from '../../src/origin/proxy.ts';
 import { isPublicAddress } from '../../src/origin/public-address.ts';
 import { Events } from '../../src/telemetry/events.ts';
 import { basic, startServer } from '../support/http.ts';
@@ -91,7 +91,7 @@ it('an unlisted host opens no private origin, by a redirect or by pointing at it
   );
   const stranger = await serverFor(t, (_, response) => response.writeHead(302, { location: inside.url }).end());
   const fetch = clientFor(t, listing(inside), { stranger });
-  for (const [url, options] of [[stranger.url], [`${inside.url}/out`], [inside.url, { vouched: false }]])
+  for (const [url, options] of [[stranger.url], [`${inside.url}/out`], [inside.url, { referredByOrigin: false }]])
     await assert.rejects(fetch(url, { followRedirects: true, ...options }), { code: 'private-address' });
   assert.deepEqual([stranger.requests.length, inside.requests.map(({ url }) => url)], [2, ['/out']]);
 });

@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import { promisify } from 'node:util';
 import pino from 'pino';
 import { parseConfig } from '../../src/config/load.ts';
-import type { PolicyQuestion } from '../../src/policy/contract.ts';
+import type { PolicyRequest } from '../../src/policy/contract.ts';
 import { loadPolicy } from '../../src/policy/policy.ts';
 import { Events } from '../../src/telemetry/events.ts';
 import { installTool } from '../../src/tools/tools.ts';
@@ -14,7 +14,7 @@ import { scratch } from '../support/scratch.ts';
 import { debianTool } from '../support/tools.ts';
 
 /** A remote GET of a repository's refs, unless `changes` say otherwise. */
-export function question(changes: Partial<PolicyQuestion> = {}): PolicyQuestion {
+export function question(changes: Partial<PolicyRequest> = {}): PolicyRequest {
   return {
     method: 'GET',
     host: 'cachew.test',
@@ -43,8 +43,8 @@ export async function openPolicy(t, hcl = '', files: Record<string, string | Buf
   const log = pino({ level: 'debug' }, { write: (line) => logged.push(JSON.parse(line)) });
   const policy = await loadPolicy(config, { events, log });
   t.after(() => policy.close());
-  const decide = async (changes?: Partial<PolicyQuestion>) => policy.decide(question(changes));
-  const allows = async (changes?: Partial<PolicyQuestion>) => (await decide(changes)).allowed;
+  const decide = async (changes?: Partial<PolicyRequest>) => policy.decide(question(changes));
+  const allows = async (changes?: Partial<PolicyRequest>) => (await decide(changes)).allowed;
   return { policy, decide, allows, events, logged, directory };
 }
 

@@ -16,7 +16,7 @@ import { describe, it } from 'node:test';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import fc from 'fast-check';
 import { DiskTier } from '../../src/store/disk/disk.ts';
-import { LocalLedger } from '../../src/store/local-metadata.ts';
+import { LocalMetadataStore } from '../../src/store/local-metadata.ts';
 import { MemoryTier } from '../../src/store/memory.ts';
 import { Spool } from '../../src/store/spool.ts';
 import { openSpoolSpace } from '../../src/store/spool-space.ts';
@@ -244,14 +244,14 @@ describe('a spool', () => {
   });
 });
 
-it('the local ledger keeps an epoch over a restart only once an entry needs it, and until it is rotated', async () => {
+it('the local metadata keeps an epoch over a restart only once an entry needs it, and until it is rotated', async () => {
   const directory = scratch();
-  const ledger = new LocalLedger(directory);
-  const epoch = await ledger.epoch('a');
-  assert.notEqual(await new LocalLedger(directory).epoch('a'), epoch);
-  assert.equal(await ledger.keepEpoch('a', epoch), true);
-  assert.equal(await new LocalLedger(directory).epoch('a'), epoch);
-  await ledger.rotateEpoch('a');
-  assert.equal(await ledger.keepEpoch('a', epoch), false);
-  assert.notEqual(await new LocalLedger(directory).epoch('a'), epoch);
+  const metadata = new LocalMetadataStore(directory);
+  const epoch = await metadata.epoch('a');
+  assert.notEqual(await new LocalMetadataStore(directory).epoch('a'), epoch);
+  assert.equal(await metadata.keepEpoch('a', epoch), true);
+  assert.equal(await new LocalMetadataStore(directory).epoch('a'), epoch);
+  await metadata.rotateEpoch('a');
+  assert.equal(await metadata.keepEpoch('a', epoch), false);
+  assert.notEqual(await new LocalMetadataStore(directory).epoch('a'), epoch);
 });

@@ -31,13 +31,13 @@ describe('epochs and grants in Redis', () => {
   it('agree between replicas, and cost no round trip once they are known', async (test) => {
     const { a, b } = await pair(test);
     const key = keyOf();
-    const [epoch, ...others] = await Promise.all([a, b, a, b].map(({ ledger }) => ledger.epoch(key.scope)));
+    const [epoch, ...others] = await Promise.all([a, b, a, b].map(({ metadata }) => metadata.epoch(key.scope)));
     assert.deepEqual(others, [epoch, epoch, epoch]);
-    await b.ledger.epoch(key.scope);
-    await a.ledger.grant('g', 1, HOUR);
+    await b.metadata.epoch(key.scope);
+    await a.metadata.grant('g', 1, HOUR);
     await a.commit(key, randomBytes(100), { uploaded: true });
     const hit = async () => {
-      assert.deepEqual([await b.ledger.epoch(key.scope), await b.ledger.grantedAtMs('g')], [epoch, 1]);
+      assert.deepEqual([await b.metadata.epoch(key.scope), await b.metadata.grantedAtMs('g')], [epoch, 1]);
       assert.ok(await b.fetch(key));
     };
     assert.equal((await redis.commandsDuring(hit)).length, 3, 'the grant, the entry and its version');
@@ -46,14 +46,14 @@ describe('epochs and grants in Redis', () => {
 
   it('last only once they are kept', async (test) => {
     const { a, b, prefix } = await pair(test);
-    const epoch = await a.ledger.epoch('scope');
+    const epoch = await a.metadata.epoch('scope');
     const [stored] = await redis.client.keys(`${prefix}:v1:epoch:*`);
     assert.ok((await redis.client.pttl(stored)) > 0);
-    assert.equal(await b.ledger.keepEpoch('scope', epoch), true);
+    assert.equal(await b.metadata.keepEpoch('scope', epoch), true);
     assert.equal(await redis.client.pttl(stored), -1);
     await redis.client.del(stored);
-    assert.equal(await a.ledger.keepEpoch('scope', epoch), false);
-    assert.notEqual(await a.ledger.epoch('scope'), epoch);
+    assert.equal(await a.metadata.keepEpoch('scope', epoch), false);
+    assert.notEqual(await a.metadata.epoch('scope'), epoch);
   });
 
   it('change on every replica before a rotation returns, which erases nothing', async (test) => {
@@ -61,61 +61,61 @@ describe('epochs and grants in Redis', () => {
     const key = keyOf();
     await b.commit(key, randomBytes(100));
     for (let round = 0; round < 20; round++) {
-      const epoch = await b.ledger.epoch(key.scope);
-      await a.ledger.rotateEpoch(key.scope);
-      assert.notEqual(await b.ledger.epoch(key.scope), epoch);
-      assert.equal(await b.ledger.keepEpoch(key.scope, epoch), false);
+      const epoch = await b.metadata.epoch(key.scope);
+      await a.metadata.rotateEpoch(key.scope);
+      assert.notEqual(await b.metadata.epoch(key.scope), epoch);
+      assert.equal(await b.metadata.keepEpoch(key.scope, epoch), false);
     }
     assert.ok((await a.holds(key)) && (await b.holds(key)));
   });
 
   it('follow a grant that is renewed, dropped or past its time', async (test) => {
     const { a, b } = await pair(test);
-    await a.ledger.grant('g', 1, HOUR);
-    assert.equal(await b.ledger.grantedAtMs('g'), 1);
-    await a.ledger.grant('g', 2, HOUR);
-    await eventually(async () => (await b.ledger.grantedAtMs('g')) === 2);
-    await a.ledger.dropGrant('g');
-    assert.equal(await a.ledger.grantedAtMs('g'), undefined);
-    await eventually(async () => (await b.ledger.grantedAtMs('g')) === undefined);
-    await a.ledger.grant('g', 3, 200);
-    await b.ledger.grantedAtMs('g');
-    for (const { ledger } of [a, b]) await eventually(async () => (await ledger.grantedAtMs('g')) === undefined);
+    await a.metadata.grant('g', 1, HOUR);
+    assert.equal(await b.metadata.grantedAtMs('g'), 1);
+    await a.metadata.grant('g', 2, HOUR);
+    await eventually(async () => (await b.metadata.grantedAtMs('g')) === 2);
+    await a.metadata.dropGrant('g');
+    assert.equal(await a.metadata.grantedAtMs('g'), undefined);
+    await eventually(async () => (await b.metadata.grantedAtMs('g')) === undefined);
+    await a.metadata.grant('g', 3, 200);
+    await b.metadata.grantedAtMs('g');
+    for (const { metadata } of [a, b]) await eventually(async () => (await metadata.grantedAtMs('g')) === undefined);
   });
 
   it('stand while Redis is away, and are checked again when it is back', async (test) => {
     const { a, b, relay } = await pair(test);
-    await a.ledger.grant('g', 1, HOUR);
-    const epoch = await b.ledger.epoch('scope');
-    await b.ledger.grantedAtMs('g');
+    await a.metadata.grant('g', 1, HOUR);
+    const epoch = await b.metadata.epoch('scope');
+    await b.metadata.grantedAtMs('g');
     relay.cut();
-    await Promise.all([a.ledger.rotateEpoch('scope'), a.ledger.dropGrant('g')]);
-    assert.deepEqual([await b.ledger.epoch('scope'), await b.ledger.grantedAtMs('g')], [epoch, 1]);
-    const improvised = await b.ledger.epoch('unknown');
-    assert.equal(await b.ledger.epoch('unknown'), improvised);
-    assert.equal(await b.ledger.keepEpoch('unknown', improvised), true);
+    await Promise.all([a.metadata.rotateEpoch('scope'), a.metadata.dropGrant('g')]);
+    assert.deepEqual([await b.metadata.epoch('scope'), await b.metadata.grantedAtMs('g')], [epoch, 1]);
+    const improvised = await b.metadata.epoch('unknown');
+    assert.equal(await b.metadata.epoch('unknown'), improvised);
+    assert.equal(await b.metadata.keepEpoch('unknown', improvised), true);
     relay.down = false;
-    await eventually(async () => (await b.ledger.epoch('scope')) === (await a.ledger.epoch('scope')));
-    assert.equal(await b.ledger.grantedAtMs('g'), undefined);
-    assert.equal(await b.ledger.epoch('unknown'), await a.ledger.epoch('unknown'));
+    await eventually(async () => (await b.metadata.epoch('scope')) === (await a.metadata.epoch('scope')));
+    assert.equal(await b.metadata.grantedAtMs('g'), undefined);
+    assert.equal(await b.metadata.epoch('unknown'), await a.metadata.epoch('unknown'));
   });
 
   it('take the changes that a replica made while it was cut off', async (test) => {
     const { a, b, relay } = await pair(test);
-    const epoch = await a.ledger.epoch('scope');
-    await a.ledger.grant('g', 1, HOUR);
+    const epoch = await a.metadata.epoch('scope');
+    await a.metadata.grant('g', 1, HOUR);
     relay.cut();
-    await Promise.all([b.ledger.rotateEpoch('scope'), b.ledger.dropGrant('g')]);
+    await Promise.all([b.metadata.rotateEpoch('scope'), b.metadata.dropGrant('g')]);
     relay.down = false;
-    await eventually(async () => (await a.ledger.epoch('scope')) !== epoch && !(await a.ledger.grantedAtMs('g')));
+    await eventually(async () => (await a.metadata.epoch('scope')) !== epoch && !(await a.metadata.grantedAtMs('g')));
   });
 
   it('change before a rotation returns even where the subscription stays open but brings nothing', async (test) => {
     const { a, b, relay } = await pair(test);
-    const epoch = await b.ledger.epoch('scope');
+    const epoch = await b.metadata.epoch('scope');
     relay.onChunk = (to, sent) => to === 'toClient' && sent.includes('subscribe') && new Promise(() => {});
-    await a.ledger.rotateEpoch('scope');
-    assert.notEqual(await b.ledger.epoch('scope'), epoch);
+    await a.metadata.rotateEpoch('scope');
+    assert.notEqual(await b.metadata.epoch('scope'), epoch);
   });
 
   it('are made known to every replica that was there before a flush', async (test) => {
@@ -182,7 +182,7 @@ describe('an upload that is replaced or deleted', () => {
     await a.close();
     await b.commit(key, Buffer.from('old'), uploaded);
     relay.cut();
-    await b.ledger.agreeOnEpoch(key.scope);
+    await b.metadata.agreeOnEpoch(key.scope);
     await b.commit(key, Buffer.from('new'), uploaded);
     assert.equal(String(await b.fetch(key)), 'new');
     relay.down = false;
@@ -193,7 +193,7 @@ describe('an upload that is replaced or deleted', () => {
   it('is refused when Redis goes away half way through, and is then served nowhere', async (test) => {
     const { b, relay } = await pair(test);
     const key = keyOf();
-    await b.ledger.agreeOnEpoch(key.scope);
+    await b.metadata.agreeOnEpoch(key.scope);
     relay.cut();
     await assert.rejects(b.commit(key, Buffer.from('new'), uploaded), { code: 'fleet-unreachable' });
     assert.equal(await b.holds(key), false);
@@ -216,7 +216,7 @@ describe('an upload that is replaced or deleted', () => {
     await a.commit(key, body);
     const opened = await eventually(() => b.store.open(key));
     await b.store.delete(key);
-    assert.equal(await opened.secure(), true);
+    assert.equal(await opened.copyToLocal(), true);
     opened.close();
     assert.deepEqual(filesHolding(b.state, body.subarray(0, 32)), []);
   });

@@ -3,7 +3,7 @@ import { randomBytes } from 'node:crypto';
 import { after, before, describe, it } from 'node:test';
 import { inspect } from 'node:util';
 import { LocalTiers } from '../../src/store/local-tiers.ts';
-import { RedisLink } from '../../src/store/redis/connection.ts';
+import { RedisConnection } from '../../src/store/redis/connection.ts';
 import { RedisTier } from '../../src/store/redis/tier.ts';
 import { Spool } from '../../src/store/spool.ts';
 import { openSpoolSpace } from '../../src/store/spool-space.ts';
@@ -30,7 +30,7 @@ for (const [name, start] of Object.entries(topologies)) {
     after(() => redis.stop());
 
     tierContract('redis', async () => {
-      const link = await RedisLink.open(configOf(redis.hcl()).redis);
+      const link = await RedisConnection.open(configOf(redis.hcl()).redis);
       const tier = new RedisTier(link, { maxObjectBytes: 4 * MB, maxTtlMs: HOUR, onFault: assert.ifError });
       return Object.assign(tier, { close: async () => link.close() });
     });
@@ -39,16 +39,16 @@ for (const [name, start] of Object.entries(topologies)) {
       const using = cleanUpAfter(test);
       const [a, b] = [await using(openReplica(redis.hcl())), await using(openReplica(redis.hcl()))];
       const [key, body] = [keyOf(), randomBytes(3 * MB)];
-      const epoch = await a.ledger.epoch(key.scope);
-      await a.ledger.grant('g', 5, HOUR);
+      const epoch = await a.metadata.epoch(key.scope);
+      await a.metadata.grant('g', 5, HOUR);
       assert.equal(await a.commit(key, body), true);
       assert.ok(body.equals(await b.fetch(key)));
-      assert.deepEqual([await b.ledger.epoch(key.scope), await b.ledger.grantedAtMs('g')], [epoch, 5]);
+      assert.deepEqual([await b.metadata.epoch(key.scope), await b.metadata.grantedAtMs('g')], [epoch, 5]);
       assert.ok((await b.store.usage()).redis.entries >= 1);
       const confirmed = [a.fleet.replica, b.fleet.replica].sort();
       assert.deepEqual(await a.purge(key.scope), { entries: 1, confirmed, unconfirmed: [] });
       assert.equal(await b.fetch(key), undefined);
-      assert.notEqual(await b.ledger.epoch(key.scope), epoch);
+      assert.notEqual(await b.metadata.epoch(key.scope), epoch);
       assert.deepEqual([...a.faults, ...b.faults], []);
     });
 
@@ -86,7 +86,7 @@ describe('a Redis that fails', () => {
     for (const fetched of await Promise.all(Array.from({ length: 8 }, () => reader.fetch(key)))) {
       assert.ok(body.equals(fetched));
     }
-    assert.equal(await late.secure(), true);
+    assert.equal(await late.copyToLocal(), true);
     late.close();
     assert.ok(relay.passed.toClient < body.length + MB);
     relay.cut();
@@ -96,7 +96,7 @@ describe('a Redis that fails', () => {
   it('gives a copy up when its entry is closed half read', async (test) => {
     const { key, reader } = await setUp(test);
     const entry = await reader.store.open(key);
-    await entry.secure();
+    await entry.copyToLocal();
     const chunks = entry.read()[Symbol.asyncIterator]();
     await chunks.next();
     entry.close();
@@ -122,7 +122,7 @@ describe('a Redis that fails', () => {
     const opened = await reader.store.open(key);
     await redis.client.del(chunks[3]);
     assert.equal(await reader.holds(key), false);
-    assert.equal(await opened.secure(), false);
+    assert.equal(await opened.copyToLocal(), false);
     opened.close();
     assert.equal(reader.faults[0].error.code, 'damaged-entry');
     await eventually(async () => (await redis.client.keys(`*${key.id}*`)).length === 0);
@@ -160,7 +160,7 @@ describe('a Redis that fails', () => {
     const { redis, key, reader } = await setUp(test, 'timeout = "1s"');
     redis.freeze();
     assert.equal(await reader.fetch(key), undefined);
-    const rest = Promise.all([reader.ledger.epoch('new'), reader.ledger.grantedAtMs('new'), reader.holds(key)]);
+    const rest = Promise.all([reader.metadata.epoch('new'), reader.metadata.grantedAtMs('new'), reader.holds(key)]);
     const waited = new Promise((resolve) => setTimeout(resolve, 900, 'waited'));
     assert.notEqual(await Promise.race([rest, waited]), 'waited');
     assert.equal(await reader.commit(keyOf(), body), true);
@@ -172,9 +172,9 @@ describe('a Redis that fails', () => {
     const { redis, key, reader } = await setUp(test);
     await redis.client.config('SET', 'maxmemory', '1');
     const fresh = keyOf();
-    assert.equal(await reader.ledger.keepEpoch(fresh.scope, await reader.ledger.epoch(fresh.scope)), true);
-    await reader.ledger.grant('g', 7, HOUR);
-    assert.equal(await reader.ledger.grantedAtMs('g'), 7);
+    assert.equal(await reader.metadata.keepEpoch(fresh.scope, await reader.metadata.epoch(fresh.scope)), true);
+    await reader.metadata.grant('g', 7, HOUR);
+    assert.equal(await reader.metadata.grantedAtMs('g'), 7);
     assert.equal(await reader.commit(fresh, body), true);
     assert.ok(body.equals(await reader.fetch(fresh)));
     assert.match(reader.faults[0].error.message, /OOM/);

@@ -44,7 +44,7 @@ export async function openReplica(caches: string, state = scratch('state')) {
     async fetch(key): Promise<Buffer | undefined> {
       const entry = await store.open(key);
       try {
-        if (!entry || (entry.secure && !(await entry.secure()))) return undefined;
+        if (!entry || (entry.secure && !(await entry.copyToLocal()))) return undefined;
         return Buffer.concat(await drain(entry.read()));
       } finally {
         entry?.close();

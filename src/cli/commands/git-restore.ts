@@ -1,10 +1,6 @@
 import type { Command } from 'commander';
 import { type ClientOptions, withClientOptions } from '../client.ts';
-
-export interface RestoreOptions extends ClientOptions {
-  readonly ref?: string;
-  readonly commit?: string;
-}
+import type { RestoreOptions } from '../git/restore/job.ts';
 
 export function addGitRestoreCommands(git: Command): void {
   withClientOptions(git.command('restore'))

@@ -1,13 +1,6 @@
 import type { Command } from 'commander';
-import { type ClientOptions, withClientOptions } from '../client.ts';
-
-export interface SetupOptions extends ClientOptions {
-  readonly system?: boolean;
-  readonly undo?: boolean;
-  readonly helper?: boolean;
-  readonly ssh: boolean;
-  readonly caFile?: string;
-}
+import { withClientOptions } from '../client.ts';
+import type { SetupOptions } from '../git/setup/setup.ts';
 
 export function addGitSetupCommands(git: Command): void {
   withClientOptions(git.command('setup'))

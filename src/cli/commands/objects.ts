@@ -52,6 +52,6 @@ export function addObjectCommands(program: Command): void {
       (await directories()).save(namespace, directory, paths, options),
     );
   forDirectory('restore', 'unpack what save uploaded; exits 0 on a hit, 2 on a miss and 1 on an error').action(
-    async (namespace, directory, options) => (await directories()).restore(namespace, directory, options),
+    async (namespace, directory, options) => (await directories()).restoreDirectories(namespace, directory, options),
   );
 }

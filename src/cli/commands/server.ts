@@ -1,13 +1,7 @@
 import { type Command, Option } from 'commander';
 import type { ToolName } from '../../tools/tools.ts';
-
-export interface ConfigOption {
-  readonly config?: string;
-}
-
-export interface EnvoyConfigOptions extends ConfigOption {
-  readonly serviceHost?: string;
-}
+import type { EnvoyConfigOptions } from '../server/envoy-config.ts';
+import type { ConfigOption } from '../server/setting.ts';
 
 const TOOLS: readonly ToolName[] = ['envoy', 'opa'];
 

@@ -3,7 +3,7 @@ import { pipeline } from 'node:stream/promises';
 import { CacheError } from '../../base/errors.ts';
 import { startPipeline } from '../../base/pipeline.ts';
 
-export interface PackOrder {
+export interface ArchiveOptions {
   readonly directory: string;
   readonly paths: readonly string[];
   readonly exclude: readonly string[];
@@ -11,7 +11,7 @@ export interface PackOrder {
 }
 
 /** Throws at its end, instead of ending, if either program failed. So an archive that lacks a file is never stored. */
-export async function* pack({ directory, paths, exclude, threads }: PackOrder): AsyncGenerator<Buffer> {
+export async function* pack({ directory, paths, exclude, threads }: ArchiveOptions): AsyncGenerator<Buffer> {
   // Read from a list, a name is never taken for an option.
   const tar = ['tar', '-cf', '-', ...exclude.map((pattern) => `--exclude=${pattern}`), '--null', '-T', '-'];
   const programs = startPipeline([tar, ['zstd', '-qc', `-T${threads}`]], directory);

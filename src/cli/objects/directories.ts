@@ -91,7 +91,7 @@ async function unpackInto(directory: string, content: AsyncIterable<Buffer>): Pr
   }
 }
 
-export async function restore(namespace: string, given: string, options: DirectoryOptions): Promise<void> {
+export async function restoreDirectories(namespace: string, given: string, options: DirectoryOptions): Promise<void> {
   const name = await nameOf(namespace, options);
   const directory = absolute(given);
   if ((await stat(directory).catch(ignoreMissing))?.isDirectory() === false) {

@@ -6,7 +6,7 @@ import { basename, dirname, join } from 'node:path';
 import { pipeline } from 'node:stream/promises';
 import { CacheError, codeOf, ignoreMissing } from '../../base/errors.ts';
 import { type HeaderMap, toHeaderMap } from '../../base/http.ts';
-import { storedHeaders } from '../../protocols/objects/names.ts';
+import { uploadHeaders } from '../../protocols/objects/names.ts';
 import { askCache, type ClientOptions, unexpectedAnswer } from '../client.ts';
 import { interruptibly } from '../interrupt.ts';
 import { type ObjectName, objectName, type PrefixOptions } from './keys.ts';
@@ -54,7 +54,7 @@ function parseHeader(pair: string): [string, string] {
   const [, written = '', value = ''] = /^([\w!#$%&'*+.^`|~-]+)=(\P{Cc}*)$/u.exec(pair) ?? [];
   if (!written) throw new CacheError('bad-header', '-H takes name=value, on one line');
   const name = written.toLowerCase();
-  if (!Object.hasOwn(storedHeaders({ [name]: value }), name)) {
+  if (!Object.hasOwn(uploadHeaders({ [name]: value }), name)) {
     throw new CacheError(
       'bad-header',
       `the cache would not keep ${written}: it sets that itself, or takes it for a secret`,

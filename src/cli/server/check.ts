@@ -7,8 +7,7 @@ import { checkCredentials } from '../../origin/credentials.ts';
 import { Origins } from '../../origin/origins.ts';
 import { loadPolicy } from '../../policy/policy.ts';
 import { Events } from '../../telemetry/events.ts';
-import type { ConfigOption } from '../commands/server.ts';
-import { loadSetting } from './setting.ts';
+import { type ConfigOption, loadSetting } from './setting.ts';
 
 export async function checkCertificate({ tls }: Config): Promise<void> {
   if (!tls?.certFile || !tls.keyFile) return;

@@ -4,8 +4,11 @@ import { normalizeHost } from '../../base/address.ts';
 import { CacheError } from '../../base/errors.ts';
 import { envoyBootstrap } from '../../envoy/bootstrap.ts';
 import { listenerCertificate, trustedCaFile } from '../../envoy/certificates.ts';
-import type { EnvoyConfigOptions } from '../commands/server.ts';
-import { loadSetting, serviceAddresses } from './setting.ts';
+import { type ConfigOption, loadSetting, serviceAddresses } from './setting.ts';
+
+export interface EnvoyConfigOptions extends ConfigOption {
+  readonly serviceHost?: string;
+}
 
 export async function printEnvoyConfig(options: EnvoyConfigOptions): Promise<void> {
   const host = options.serviceHost;

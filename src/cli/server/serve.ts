@@ -1,8 +1,7 @@
 import { formatAddress } from '../../base/address.ts';
 import { startService } from '../../service/service.ts';
-import type { ConfigOption } from '../commands/server.ts';
 import { prepareRuntime } from './runtime.ts';
-import { loadSetting, serviceAddresses } from './setting.ts';
+import { type ConfigOption, loadSetting, serviceAddresses } from './setting.ts';
 import { shutdownRequested } from './shutdown.ts';
 
 export async function serve(options: ConfigOption): Promise<void> {

@@ -2,7 +2,10 @@ import { loadConfig } from '../../config/load.ts';
 import type { Config } from '../../config/schema.ts';
 import type { ServiceAddresses } from '../../service/service.ts';
 import { createLogger, type Logger } from '../../telemetry/log.ts';
-import type { ConfigOption } from '../commands/server.ts';
+
+export interface ConfigOption {
+  readonly config?: string;
+}
 
 export interface Setting {
   readonly config: Config;

@@ -7,10 +7,9 @@ import { EnvoySupervisor } from '../../envoy/supervisor.ts';
 import { Origins } from '../../origin/origins.ts';
 import { startService } from '../../service/service.ts';
 import { findTool } from '../../tools/tools.ts';
-import type { ConfigOption } from '../commands/server.ts';
 import { checkCertificate } from './check.ts';
 import { prepareRuntime } from './runtime.ts';
-import { loadSetting, serviceAddresses } from './setting.ts';
+import { type ConfigOption, loadSetting, serviceAddresses } from './setting.ts';
 import { shutdownRequested } from './shutdown.ts';
 
 function shellWord(text: string): string {

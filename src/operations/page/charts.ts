@@ -1,7 +1,8 @@
 /** The page's charts, as inline SVG: one stacked bar for each step of the timeline. */
+
+import { formatShare } from '../../base/format.ts';
 import { formatBytes, HOUR_MS } from '../../base/units.ts';
 import { sumOf } from '../../telemetry/usage.ts';
-import { formatShare } from '../format.ts';
 import { type StatusReport, savedBytes } from '../status-report.ts';
 import { type Html, html } from './html.ts';
 

@@ -17,7 +17,7 @@ export interface GitOptions {
   readonly cwd: string;
   readonly config?: Readonly<Record<string, string>>;
   readonly env?: Readonly<Record<string, string>>;
-  /** Chunks may be lent ones. If reading them throws, git is stopped and the call throws the same. */
+  /** Chunks may be in a reused buffer. If reading them throws, git is stopped and the call throws the same. */
   readonly input?: string | Buffer | AsyncIterable<Buffer> | undefined;
   readonly signal?: AbortSignal | undefined;
   readonly timeoutMs?: number;

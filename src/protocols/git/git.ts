@@ -12,7 +12,8 @@ import { gitProtocol } from './upload-pack/upload-pack.ts';
 
 /** `mirrors` must be started before these, and closed after them. */
 export function gitProtocols(shared: ProtocolContext, git: GitConfig, mirrors: Mirrors): Protocol[] {
-  const context = { ...shared, git, mirrors, states: new RepositoryStates(), outages: new OutageRecords() };
+  const base = { ...shared, git, mirrors, states: new RepositoryStates() };
+  const context = { ...base, outages: new OutageRecords(base) };
   shared.cache.onPurge(async (name) => context.states.purge(name));
   // Git itself comes last, since it passes on what it does not know.
   return [snapshotProtocol(context), readyPackProtocol(context), lfsProtocol(context), gitProtocol(context)];

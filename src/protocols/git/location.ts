@@ -2,6 +2,7 @@ import { CacheError } from '../../base/errors.ts';
 import { foldRepositoryPath } from '../../base/pattern.ts';
 import type { CacheRequest } from '../../engine/request.ts';
 import type { Origin, Origins } from '../../origin/origins.ts';
+import { decodeSegment } from '../router.ts';
 
 /** The repository that a request is about, however its URL was spelt. */
 export interface RepositoryLocation {
@@ -53,4 +54,14 @@ export function locateRepository(
     name: foldRepositoryPath(`${origin.name}${repositoryPath}`),
     endpoint: raw.slice(end).join('/'),
   };
+}
+
+/** The repository that a URL at its origin names, as an operator would write it. */
+export function repositoryAt(
+  origins: Origins,
+  url: URL,
+): Pick<RepositoryLocation, 'origin' | 'path' | 'name'> | undefined {
+  const found = origins.locate(url);
+  const decoded = found?.path.split('/').map(decodeSegment).join('/');
+  return found && { ...found, name: foldRepositoryPath(`${found.origin.name}${decoded}`) };
 }

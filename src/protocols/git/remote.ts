@@ -9,17 +9,18 @@ import {
   ADVERTISEMENT_TYPE,
   declineReason,
   protocolVersion,
+  serviceCall,
   UPLOAD_PACK_ENDPOINT,
 } from '../../git/smart-http.ts';
 import type { FetchRequest } from '../../git/upload-pack-request.ts';
 import type { OriginReply, OriginRequest } from '../../origin/client.ts';
-import { type OperatorCredential, operatorCredentials } from '../../origin/credentials.ts';
+import type { OperatorCredential } from '../../origin/credentials.ts';
 import { callerHeaders, credentialOf, headersForOrigin } from '../../origin/forwarding.ts';
+import type { GitCaller } from './caller.ts';
 import type { GitContext } from './context.ts';
 import type { RepositoryLocation } from './location.ts';
 import { learnFromAdvertisement, learnFromRefusal } from './refs/learning.ts';
 import type { Listing } from './refs/listing.ts';
-import { movedUrl } from './refs/moved.ts';
 import type { CallerView, RepositoryState } from './refs/state.ts';
 import { type GitTransport, operatorTransport, type TransportRequest, withCompression } from './transport.ts';
 
@@ -54,13 +55,12 @@ const READS = [`GET ${ADVERTISEMENT_ENDPOINT}`, `POST ${UPLOAD_PACK_ENDPOINT}`];
 const FETCH_FOLLOWS_MS = MINUTE_MS;
 
 /** One repository at its origin, as one caller reaches it. */
-export class Remote implements GitTransport {
+export class Remote implements GitCaller, GitTransport {
   readonly context: GitContext;
   readonly request: CacheRequest;
   readonly location: RepositoryLocation;
   readonly settings: RepositorySettings;
   readonly subject: OriginRequest['subject'];
-  /** The repository's exact URL at the origin. */
   readonly url: string;
   /** The request's own headers, as the origin gets them. */
   readonly forwarded: HeaderMap;
@@ -80,7 +80,7 @@ export class Remote implements GitTransport {
     this.url = location.origin.url + location.path;
     this.forwarded = headersForOrigin(request.headers);
     const anonymous = this.forwarded.authorization === undefined;
-    this.#loan = anonymous ? operatorCredentials(context).forLending(location.origin, location.name) : undefined;
+    this.#loan = anonymous ? context.credentials.forLending(location.origin, location.name) : undefined;
     this.access = {
       scope: location.name,
       resource: this.url,
@@ -105,7 +105,6 @@ export class Remote implements GitTransport {
     this.view = this.state.view(this.access.credential);
   }
 
-  /** The origin takes the caller for nobody, so what it gives them is public. */
   get anonymous(): boolean {
     return this.access.credential === '';
   }
@@ -130,7 +129,7 @@ export class Remote implements GitTransport {
   /** A whole fleet shares the origin's limit for anonymous callers, so what they may have is fetched as the operator. */
   get packTransport(): GitTransport | undefined {
     const { context, location } = this;
-    const login = this.anonymous ? operatorCredentials(context).forWork(location.origin, location.name) : undefined;
+    const login = this.anonymous ? context.credentials.forWork(location.origin, location.name) : undefined;
     return login && operatorTransport(context.client, location, login);
   }
 
@@ -176,14 +175,14 @@ export class Remote implements GitTransport {
     let reply = await sendTo(url);
     try {
       const repeatable = endpoint === UPLOAD_PACK_ENDPOINT && Buffer.isBuffer(request.body);
-      const moved = repeatable && (await movedUrl(this, reply, request.signal));
+      const moved = repeatable && (await this.#movedUrl(reply, request.signal));
       if (moved) {
         closeBody(reply.body);
         reply = await sendTo(`${moved}/${endpoint}`);
       }
-      if (uploadPack) await learnFromRefusal(this, reply);
+      if (uploadPack) await learnFromRefusal(this.context, this, reply);
       if (uploadPack && endpoint === ADVERTISEMENT_ENDPOINT) {
-        reply = await learnFromAdvertisement(this, reply, protocolVersion(request.headers) === 2);
+        reply = await learnFromAdvertisement(this.context, this, reply, protocolVersion(request.headers) === 2);
       }
     } catch (error) {
       closeBody(reply.body);
@@ -207,6 +206,26 @@ export class Remote implements GitTransport {
     const headers = { ...harmless, authorization: await this.#loan.authorization('basic') };
     const reply = await client.fetch({ ...request, headers, subject, throttledAs: this.#loan.id });
     return { ...reply, headers: filterHeaders(reply.headers, (name) => name !== 'set-cookie') };
+  }
+
+  /**
+   * The repository's new URL, if it has just been renamed within its origin. Git follows a redirect only at the
+   * advertisement, so a client that got that from memory has missed it, and the cache follows it for the rest of the fetch.
+   */
+  async #movedUrl({ status }: ReplyHead, signal: AbortSignal | undefined): Promise<string | undefined> {
+    const mayHaveMoved = status === 404 || (status >= 300 && status < 400);
+    // The operator's login is lent for the names that the config lists, and no other.
+    if (!mayHaveMoved || !this.advertisedFromMemory || this.borrows) return undefined;
+    const suffix = `/${ADVERTISEMENT_ENDPOINT}`;
+    const url = this.url + suffix;
+    const headers = this.headersWith(serviceCall({ version: 2 }).headers);
+    const reply = await this.fetchUrl({ url, method: 'GET', headers, signal }, false);
+    closeBody(reply.body);
+    const { location } = reply.headers;
+    const path = location && URL.canParse(location, url) ? this.pathAtOrigin(new URL(location, url)) : undefined;
+    if (!path?.endsWith(suffix)) return undefined;
+    this.state.advertisement = undefined;
+    return this.location.origin.url + path.slice(0, -suffix.length);
   }
 
   /**

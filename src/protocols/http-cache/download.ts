@@ -18,7 +18,7 @@ export const ENTRY_VERSION = 'v2';
 export const LOGINS_NEVER = 'its origin block says logins = "never"';
 
 /** One request to a download's origin. */
-export type Ask = Pick<OriginRequest, 'method' | 'headers' | 'signal' | 'body' | 'fill' | 'resume'>;
+export type DownloadRequest = Pick<OriginRequest, 'method' | 'headers' | 'signal' | 'body' | 'fill' | 'resume'>;
 
 export interface DownloadReply extends OriginReply {
   /** What the body's SHA-256 must be, in hex, when something other than its own headers says so. */
@@ -45,7 +45,7 @@ export interface Download {
   readonly credential: string;
   /** The headers that are sent on. */
   readonly headers: HeaderMap;
-  readonly fetch: (ask: Ask) => Promise<DownloadReply>;
+  readonly fetch: (ask: DownloadRequest) => Promise<DownloadReply>;
   /** Writes go through the cache too, and end what it holds of the file. */
   readonly writable?: boolean;
   /** The client must see the origin's redirects, so a file that was found behind one is no answer. */

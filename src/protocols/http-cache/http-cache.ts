@@ -83,7 +83,7 @@ export function downloadPlan(download: Download): Plan {
   if (requestDirectives(headers).has('no-store')) return passPlan(download, 'no-store');
   if (!download.credential) return storedPlan(download);
   return {
-    kind: 'consult',
+    kind: 'deferred',
     estimate: () => storedPlan(download),
     async next(call) {
       const found = await describe(download, call);

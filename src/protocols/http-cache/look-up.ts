@@ -2,7 +2,7 @@
 import { closeBody, collectBody, filterHeaders, type HeaderMap, type Reply } from '../../base/http.ts';
 import { KIB, MIB } from '../../base/units.ts';
 import type { Call, Plan } from '../../engine/plan.ts';
-import type { Ask, Download, DownloadReply } from './download.ts';
+import type { Download, DownloadReply, DownloadRequest } from './download.ts';
 import { storedPlan } from './stored.ts';
 
 export type LookUp<Fact> =
@@ -26,7 +26,7 @@ export function factReply(answer: DownloadReply, fact: unknown, kept?: RegExp): 
  */
 export async function lookUp<Fact>(
   download: Download,
-  question: { readonly resource: string; readonly ask: (ask: Ask) => Promise<DownloadReply> },
+  question: { readonly resource: string; readonly ask: (ask: DownloadRequest) => Promise<DownloadReply> },
   call: Call,
 ): Promise<LookUp<Fact>> {
   const plan = storedPlan({

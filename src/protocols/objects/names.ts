@@ -41,7 +41,7 @@ export function namespaceOfPath([api, version, object, namespace]: readonly stri
 }
 
 /** The headers of an upload that its readers get: those about its content, and the uploader's own labels. */
-export function storedHeaders(upload: HeaderMap): HeaderMap {
+export function uploadHeaders(upload: HeaderMap): HeaderMap {
   const describes = (name: string): boolean => name.startsWith('content-') || mayBeCredential(name);
   const secret = (name: string): boolean => isCredentialHeader(name) || isCookieSetter(name);
   return filterHeaders(

@@ -47,7 +47,7 @@ function readPlan(address: EntryAddress): Plan {
 
 function deletePlan({ cache }: ObjectsContext, address: EntryAddress): Plan {
   return {
-    kind: 'consult',
+    kind: 'deferred',
     async next() {
       const held = await cache.peek(address);
       // Even with nothing to see, since a tier that is out may still hold it.
@@ -99,7 +99,7 @@ export function objectsProtocol(context: ObjectsContext): Protocol {
       const listing = LISTINGS.get(request.path);
       if (listing) {
         const match = readOnlyMatch(request, { protocol: PROTOCOL, repository: undefined, origin: undefined }, () => ({
-          kind: 'consult',
+          kind: 'deferred',
           next: async () => replyPlan('listing', jsonReply(200, await listing(context.storage))),
         }));
         return { ...match, denialHint: DENIAL_HINT };

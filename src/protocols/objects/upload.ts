@@ -3,7 +3,7 @@ import { contentLength, type HeaderMap, NO_BYTES, textReply } from '../../base/h
 import { formatBytes, KIB, parseDurationMs, SECOND_MS } from '../../base/units.ts';
 import type { Cache, EntryAddress, Plan } from '../../engine/plan.ts';
 import type { CacheRequest } from '../../engine/request.ts';
-import { storedHeaders } from './names.ts';
+import { uploadHeaders } from './names.ts';
 
 const MAX_STORED_HEADER_BYTES = 16 * KIB;
 
@@ -23,7 +23,7 @@ function ttlMsOf(header: string | undefined, maxTtlMs: number): number {
 }
 
 function checkedHeaders(upload: HeaderMap): HeaderMap {
-  const headers = storedHeaders(upload);
+  const headers = uploadHeaders(upload);
   if (Object.entries(headers).flat().join('').length > MAX_STORED_HEADER_BYTES) {
     throw badUpload(
       'headers-too-large',
@@ -45,7 +45,7 @@ export function uploadPlan(cache: Cache, { headers: upload }: CacheRequest, addr
   const ttlMs = ttlMsOf(upload['time-to-live'], cache.limits.maxTtlMs);
   const described = checkedHeaders(upload);
   return {
-    kind: 'consult',
+    kind: 'deferred',
     async next({ body }) {
       const nowMs = Date.now();
       const expiresAtMs = nowMs + ttlMs;

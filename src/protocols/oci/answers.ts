@@ -5,7 +5,7 @@ import { API_VERSION, errorReply } from './errors.ts';
 import type { Repository } from './repository.ts';
 import { ownChallenge, rightsKey } from './sign-in.ts';
 
-export interface Asked {
+export interface RegistryRequest {
   /** What the registry was asked. A HEAD's error has no body to pass on. */
   readonly method: string;
   /** After the repository's name. */
@@ -61,7 +61,7 @@ function rewriteLocation(repository: Repository, header: string, askedUrl: strin
   return rest === undefined ? target.href : request.baseUrl + clientPath(repository, rest, target.search);
 }
 
-function challengeFor(repository: Repository, { method, path }: Asked): HeaderMap {
+function challengeFor(repository: Repository, { method, path }: RegistryRequest): HeaderMap {
   const { request, addressing, location, caller, mountSource } = repository;
   const reads = /^(GET|HEAD)$/.test(method) && !path.startsWith('blobs/uploads');
   const actions = reads ? 'pull' : method === 'DELETE' ? 'pull,push,delete' : 'pull,push';
@@ -79,7 +79,7 @@ function errorText(repository: Repository, status: number): string {
   return withheld && status < 405 ? `${text}; your login was not sent there, since ${whyNoLogins}` : text;
 }
 
-export function forClient(repository: Repository, asked: Asked, reply: Reply): Reply {
+export function forClient(repository: Repository, asked: RegistryRequest, reply: Reply): Reply {
   const askedUrl = `${repository.url}/${asked.path}`;
   const headers = {
     ...filterHeaders(

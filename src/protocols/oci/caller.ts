@@ -3,7 +3,7 @@
  * Its token is the caller's login, sealed together with the repositories that it was asked for. The token proves
  * nothing: only a registry's own answer does.
  */
-import type { Seal } from './token-cipher.ts';
+import type { TokenCipher } from './token-cipher.ts';
 
 export type Login =
   /** The value of an `Authorization: Basic` header. */
@@ -36,7 +36,7 @@ export function headerLogin(authorization: string): Login {
   return { kind: /^basic /i.test(authorization) ? 'basic' : 'verbatim', value: authorization };
 }
 
-export function callerOf(authorization: string | undefined, tokens: Seal<TokenClaims>): Caller {
+export function callerOf(authorization: string | undefined, tokens: TokenCipher<TokenClaims>): Caller {
   const nobody = { rightIn: () => undefined, loginFor: () => undefined };
   if (!authorization) return { ...nobody, presented: 'nothing' };
   const token = authorization.replace(/^bearer +/i, '');

@@ -35,7 +35,7 @@ export function contentHeaders({ digest }: Content, contentType: string): Header
 }
 
 /** Why a registry's answer is not a manifest or a blob that can be kept, by its head alone. */
-export function declineReason(kind: Content['kind'], reply: ReplyHead): string | undefined {
+export function contentDeclineReason(kind: Content['kind'], reply: ReplyHead): string | undefined {
   if (reply.status !== 200) return 'origin-status';
   if (!isRegistrySuccess(reply) || isEncoded(reply.headers)) return 'unknown-answer';
   if (kind === 'blobs') return undefined;
@@ -71,7 +71,7 @@ export class ContentRead {
     };
     if (head && isPusher) return relayHead;
     return {
-      kind: 'consult',
+      kind: 'deferred',
       estimate: () => this.#cachePlan(undefined, this.#source()),
       next: async (call) => {
         const link = await context.links.find(location, this.#content);
@@ -95,7 +95,7 @@ export class ContentRead {
 
   async #loadManifest(plan: CachePlan, call: Call): Promise<Answer> {
     const { reply, outcome } = await this.#repository.context.cache.load(plan, call);
-    if (reply.status !== 200 || declineReason('manifests', reply)) return { reply, outcome };
+    if (reply.status !== 200 || contentDeclineReason('manifests', reply)) return { reply, outcome };
     const { body } = await peekBody(reply.body, MAX_LISTING_BYTES);
     if (Buffer.isBuffer(body) && body.length <= MAX_LISTING_BYTES) await this.#proofs.extend(this.#content, body);
     return { reply: { ...reply, body }, outcome };
@@ -139,7 +139,8 @@ export class ContentRead {
         return this.#forClient('GET', withResume(await get({}), true, get));
       },
       admit: (reply) => {
-        const declined = declineReason(kind, reply) ?? (this.#isThisContent(reply) ? undefined : 'unknown-answer');
+        const declined =
+          contentDeclineReason(kind, reply) ?? (this.#isThisContent(reply) ? undefined : 'unknown-answer');
         if (declined) return { declined };
         return {
           status: 200,

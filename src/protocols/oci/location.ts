@@ -96,9 +96,8 @@ export function purgeScopeOfImage(reference: string, context: NamingContext): st
   }
   if (!URL.canParse(reference)) return undefined;
   const url = new URL(reference);
-  const owner = context.origins.ownerOf(url);
-  const origin = owner ?? registryByHost(context.origins, url.host);
-  const path = owner ? `${url.origin}${url.pathname}`.slice(owner.url.length) : url.pathname;
+  const { origin: found, path = '' } = context.origins.locate(url) ?? {};
+  const origin = found && registryByHost(context.origins, found.name);
   const [, version, ...segments] = path.replace(/%3a/gi, ':').split('/');
   if (!origin || version !== 'v2') return undefined;
   const name = parseApiPath(segments)?.clientName ?? segments.filter(Boolean).join('/');

@@ -18,7 +18,7 @@ import { RegistryClient } from './registry-client.ts';
 import { Repository, TOKEN_SHARE_OF_GRANT } from './repository.ts';
 import { pingPlan, TOKEN_PATH, tokenPlan } from './sign-in.ts';
 import { TagRead } from './tags.ts';
-import { Seal } from './token-cipher.ts';
+import { TokenCipher } from './token-cipher.ts';
 
 const MAX_REMEMBERED_REPOSITORIES = 10_000;
 const MAX_PROOFS = 50_000;
@@ -32,8 +32,8 @@ export function ociProtocols(service: ProtocolContext): Protocol[] {
     registries: new RegistryClient(service, oci.grantTtl * TOKEN_SHARE_OF_GRANT),
     links: new Links(service.cache),
     proofs: new LRUCache({ max: MAX_PROOFS }),
-    tokens: new Seal(service.secrets, TOKEN_PREFIX),
-    uploadPaths: new Seal(service.secrets, 'cachew-upload1.'),
+    tokens: new TokenCipher(service.secrets, TOKEN_PREFIX),
+    uploadPaths: new TokenCipher(service.secrets, 'cachew-upload1.'),
     knownPrivate: new LRUCache({ max: MAX_REMEMBERED_REPOSITORIES, ttl: HOUR_MS, updateAgeOnHas: true }),
   };
   return [{ match: (request) => (request.segments[0] === 'v2' ? matchOrRefuse(context, request) : undefined) }];

@@ -9,16 +9,10 @@ import { z } from 'zod';
 import { keyedHash } from '../../base/hash.ts';
 import { parseJson } from '../../base/json.ts';
 import type { Access } from '../../engine/plan.ts';
+import type { Proof } from './context.ts';
 import type { Content } from './endpoint.ts';
 import type { Link } from './links.ts';
 import type { RegistryReply, Repository } from './repository.ts';
-
-export interface Proof {
-  /** When the registry was asked. */
-  readonly atMs: number;
-  /** The link of the manifest that lists the digest, unless the registry answered for the digest itself. */
-  readonly listedBy?: Link;
-}
 
 const descriptor = z.object({ digest: z.string().max(200) });
 const listing = z.object({

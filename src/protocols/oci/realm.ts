@@ -12,7 +12,7 @@ import type { Login } from './caller.ts';
 import type { Challenge } from './challenge.ts';
 import { errorReply } from './errors.ts';
 
-export interface TokenOrder {
+export interface TokenRequest {
   readonly origin: Origin;
   readonly challenge: Challenge & { readonly scheme: 'bearer' };
   readonly scopes: readonly string[];
@@ -35,7 +35,7 @@ export function isNeighbour(registryHost: string, realmHost: string): boolean {
   return ownerOf(registryHost) === ownerOf(realmHost);
 }
 
-function realmUrl({ origins }: ProtocolContext, { origin, challenge, login }: TokenOrder): URL {
+function realmUrl({ origins }: ProtocolContext, { origin, challenge, login }: TokenRequest): URL {
   const registry = new URL(origin.url);
   if (!URL.canParse(challenge.realm, registry.href))
     throw new CacheError('bad-realm', `${origin.name} names a token service that is no URL`, { status: 502 });
@@ -46,7 +46,7 @@ function realmUrl({ origins }: ProtocolContext, { origin, challenge, login }: To
   throw new CacheError('untrusted-realm', message, { status: 403 });
 }
 
-function tokenRequest(realm: URL, { challenge, scopes, login }: TokenOrder) {
+function tokenRequest(realm: URL, { challenge, scopes, login }: TokenRequest) {
   const service: Record<string, string> = challenge.service ? { service: challenge.service } : {};
   if (login?.kind === 'refresh-token') {
     const form = { grant_type: 'refresh_token', refresh_token: login.value, client_id: 'cachew', ...service };
@@ -70,14 +70,14 @@ function readToken(body: Buffer, origin: Origin): TokenAnswer {
 }
 
 /** A login follows no redirect, so a request that carries one does not follow any. */
-export async function fetchToken(context: ProtocolContext, order: TokenOrder): Promise<TokenAnswer> {
+export async function fetchToken(context: ProtocolContext, order: TokenRequest): Promise<TokenAnswer> {
   const { origin, login, request } = order;
   const asking = tokenRequest(realmUrl(context, order), order);
   const { status, headers, body } = await context.client.fetch({
     ...request,
     ...asking,
     headers: { ...request.headers, ...asking.headers },
-    vouched: origin.config !== undefined,
+    referredByOrigin: origin.config !== undefined,
     followRedirects: !login,
   });
   if (status === 200) return readToken(await collectBody(body, MAX_ANSWER_BYTES), origin);

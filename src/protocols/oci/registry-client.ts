@@ -3,13 +3,13 @@ import { SingleFlight } from '../../base/async.ts';
 import { keyedHash } from '../../base/hash.ts';
 import { closeBody, filterHeaders, type HeaderMap, isOutage } from '../../base/http.ts';
 import { HOUR_MS, MIB, SECOND_MS } from '../../base/units.ts';
-import { OUTAGE_PATIENCE_MS } from '../../engine/grants.ts';
+import { OUTAGE_PATIENCE_MS } from '../../engine/silence.ts';
 import type { OriginReply, OriginRequest } from '../../origin/client.ts';
 import type { Origin } from '../../origin/origins.ts';
 import type { ProtocolContext } from '../protocol.ts';
 import type { Login } from './caller.ts';
 import { type Challenge, parseChallenge } from './challenge.ts';
-import { fetchToken, type TokenAnswer, type TokenOrder } from './realm.ts';
+import { fetchToken, type TokenAnswer, type TokenRequest } from './realm.ts';
 
 /** Whom a registry takes a request to come from. */
 export interface Identity {
@@ -122,7 +122,7 @@ export class RegistryClient {
     }
   }
 
-  #newToken(key: string, order: TokenOrder): Promise<TokenAnswer> {
+  #newToken(key: string, order: TokenRequest): Promise<TokenAnswer> {
     return this.#tokenRequests.run(flightKey(key), async () => {
       const answer = await fetchToken(this.#context, order);
       const ttl = answer.kind === 'token' ? Math.floor(Math.min(this.#tokenReuseMs, answer.lifeMs / 2)) : 0;

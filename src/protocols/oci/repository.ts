@@ -10,7 +10,6 @@ import { isRefusal } from '../../engine/grants.ts';
 import type { Access } from '../../engine/plan.ts';
 import type { CacheRequest } from '../../engine/request.ts';
 import type { OriginReply, OriginRequest } from '../../origin/client.ts';
-import { operatorCredentials } from '../../origin/credentials.ts';
 import { callerHeaders, credentialOf, headersForOrigin } from '../../origin/forwarding.ts';
 import { mayBeCredential } from '../http-cache/headers.ts';
 import { type Caller, callerOf, type Right } from './caller.ts';
@@ -162,7 +161,7 @@ export class Repository {
   }
 
   #lentIdentity(): Identity | undefined {
-    const credential = operatorCredentials(this.context).forLending(this.location.origin, this.location.scope);
+    const credential = this.context.credentials.forLending(this.location.origin, this.location.scope);
     if (!credential) return undefined;
     const login = async () => ({ kind: 'basic', value: await credential.authorization('basic') }) as const;
     return { id: credential.id, headers: {}, login };

@@ -4,10 +4,9 @@ import { withDeadline } from '../../base/async.ts';
 import { CacheError } from '../../base/errors.ts';
 import { closeBody, type HeaderMap, jsonReply } from '../../base/http.ts';
 import { HOUR_MS, KIB, SECOND_MS } from '../../base/units.ts';
-import { OUTAGE_PATIENCE_MS } from '../../engine/grants.ts';
 import { type Plan, replyPlan } from '../../engine/plan.ts';
-import type { CacheRequest } from '../../engine/request.ts';
-import { bytesOf } from '../../engine/request.ts';
+import { bytesOf, type CacheRequest } from '../../engine/request.ts';
+import { OUTAGE_PATIENCE_MS } from '../../engine/silence.ts';
 import type { Origin } from '../../origin/origins.ts';
 import { relayPlan } from '../relay.ts';
 import { callerOf, headerLogin, type Login, type Right } from './caller.ts';
@@ -53,7 +52,7 @@ export function pingPlan(context: OciContext, request: CacheRequest, addressing:
   const relay = relayPlan(context.client, request, { url: inPlace.url + request.path, subject: SUBJECT }, 'ping');
   if (presented === 'own-header') return relay;
   return {
-    kind: 'consult',
+    kind: 'deferred',
     async next() {
       // Any server may have a /v2/ of its own. One that is out is taken for a registry, so that held images still pull.
       const greeted = context.registries.greeting(inPlace).catch(() => undefined);
@@ -127,7 +126,7 @@ function issuePlan(context: OciContext, request: CacheRequest, asked: URLSearchP
 /** `docker login` asks for no scope. Only in place is it known which registry should judge the login. */
 function checkedLogin(context: OciContext, origin: Origin, login: Login, issued: Plan): Plan {
   return {
-    kind: 'consult',
+    kind: 'deferred',
     async next({ signal }) {
       const identity = { id: JSON.stringify(login), headers: {}, login: async () => login };
       const request = { url: `${origin.url}/v2/`, method: 'GET', headers: {}, subject: SUBJECT, signal };

@@ -15,7 +15,7 @@ import {
 import type { Access, CachePlan, Call, EntryAddress, Freshness, Plan } from '../../engine/plan.ts';
 import { failedCondition } from '../../engine/ranges.ts';
 import { commonHeaders, forClient } from './answers.ts';
-import { ContentRead, contentHeaders, declineReason, MAX_MANIFEST_BYTES } from './content.ts';
+import { ContentRead, contentDeclineReason, contentHeaders, MAX_MANIFEST_BYTES } from './content.ts';
 import { type Content, type Digest, parseDigest } from './endpoint.ts';
 import { contentAddress, tagAddress } from './links.ts';
 import { acceptVariant } from './media-types.ts';
@@ -46,7 +46,7 @@ function pointerIn(headers: HeaderMap, size: string | undefined): Pointer | unde
 }
 
 function pointerInHead(head: ReplyHead): Pointer | undefined {
-  return declineReason('manifests', head) ? undefined : pointerIn(head.headers, head.headers['content-length']);
+  return contentDeclineReason('manifests', head) ? undefined : pointerIn(head.headers, head.headers['content-length']);
 }
 
 function freshness(maxAgeMs: number): Freshness {
@@ -78,7 +78,7 @@ export class TagRead {
 
   plan(): Plan {
     if (this.#repository.isPusher) return this.#relay('push');
-    return { kind: 'consult', next: async (call) => (call.observing ? this.#relay('observed') : this.#answer(call)) };
+    return { kind: 'deferred', next: async (call) => (call.observing ? this.#relay('observed') : this.#answer(call)) };
   }
 
   #relay(reason: string): Plan {
@@ -162,7 +162,7 @@ export class TagRead {
 
   async #lookUp(signal: AbortSignal): Promise<Pointer | Reply> {
     const { head, pointer } = await this.#askByHead(signal);
-    const headIsNoUse = head.status === 405 || !declineReason('manifests', head);
+    const headIsNoUse = head.status === 405 || !contentDeclineReason('manifests', head);
     if (!pointer && !headIsNoUse) return this.#forClient('HEAD', head);
     closeBody(head.body);
     return pointer ?? this.#lookUpByGet(signal);
@@ -181,7 +181,7 @@ export class TagRead {
   async #lookUpByGet(signal: AbortSignal): Promise<Pointer | Reply> {
     const { context, location } = this.#repository;
     const reply = await this.#ask('GET', signal);
-    if (declineReason('manifests', reply)) return this.#forClient('GET', reply);
+    if (contentDeclineReason('manifests', reply)) return this.#forClient('GET', reply);
     const bytes = await collectBody(reply.body, MAX_MANIFEST_BYTES);
     const hex = createHash('sha256').update(bytes).digest('hex');
     const manifest: Content = { kind: 'manifests', digest: parseDigest(`sha256:${hex}`) as Digest };

@@ -8,7 +8,7 @@ const TAG_BYTES = 16;
 const NONCE = Buffer.alloc(12);
 
 /** Encrypts what a client must hand back unread and unchanged, to this replica or any other. */
-export class Seal<Value> {
+export class TokenCipher<Value> {
   readonly #secrets: readonly [string, ...string[]];
   readonly #prefix: string;
 

@@ -19,7 +19,7 @@ export const SEAL_BYTES = 4;
 /** Just under a size class of Redis's allocator, which would round a full 512 KiB and its header up to 640 KiB. */
 const CHUNK_BYTES = 512 * KIB - 64;
 export const SEALED_CHUNK_BYTES = SEAL_BYTES + CHUNK_BYTES;
-export const MAX_MANIFEST_BYTES = 1024 * KIB + SMALL_BODY_BYTES;
+export const MAX_SEALED_MANIFEST_BYTES = 1024 * KIB + SMALL_BODY_BYTES;
 
 export type Chunks = AsyncIterable<Buffer> | Iterable<Buffer>;
 
@@ -32,7 +32,7 @@ export interface Manifest {
   readonly bytes: Buffer;
 }
 
-export function damaged(what: string): CacheError {
+export function damagedEntry(what: string): CacheError {
   return new CacheError('damaged-entry', `${what} is missing or does not match its checksum`);
 }
 
@@ -61,7 +61,8 @@ function unseal(name: string, piece: Buffer): Buffer | undefined {
 
 export function encodeManifest({ bytes, ...facts }: Manifest): Buffer {
   const piece = Buffer.concat([Buffer.alloc(SEAL_BYTES), Buffer.from(`${JSON.stringify(facts)}\n`), bytes]);
-  if (piece.length > MAX_MANIFEST_BYTES) throw new CacheError('record-too-large', 'the headers are too large to store');
+  if (piece.length > MAX_SEALED_MANIFEST_BYTES)
+    throw new CacheError('record-too-large', 'the headers are too large to store');
   return sealInPlace(entryName(facts.key), piece);
 }
 
@@ -118,10 +119,10 @@ export function entryOf({ record, upload, bytes }: Manifest, source: ChunkSource
       for await (const piece of source(index, chunkCount(end))) {
         const position = index * CHUNK_BYTES;
         const chunk = unseal(`${upload}/${index++}`, piece);
-        if (chunk?.length !== Math.min(CHUNK_BYTES, record.sizeBytes - position)) throw damaged('a stored chunk');
+        if (chunk?.length !== Math.min(CHUNK_BYTES, record.sizeBytes - position)) throw damagedEntry('a stored chunk');
         yield chunk.subarray(Math.max(0, start - position), end - position);
       }
-      if (index !== chunkCount(end)) throw damaged('a stored chunk');
+      if (index !== chunkCount(end)) throw damagedEntry('a stored chunk');
     } catch (error) {
       if (codeOf(error) === 'damaged-entry') discard();
       throw error;

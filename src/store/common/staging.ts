@@ -49,17 +49,17 @@ export class Staging {
     this.#parts = parts;
   }
 
-  /** Adds `secure` to an entry of a shared tier. The watch, begun before the entry was opened, ends with the entry. */
+  /** Adds `copyToLocal` to an entry of a shared tier. The watch, begun before the entry was opened, ends with the entry. */
   wrap(tier: string, remote: Entry, watch: Watch): Entry {
     const { local, changes } = this.#parts;
     const { record } = remote;
     const name = record.bodyId + nameOf(watch.key);
     let source: Pick<Readable, 'read'> = remote;
     let letGo: (() => void) | undefined;
-    let secured: Promise<boolean> | undefined;
+    let copied: Promise<boolean> | undefined;
     let closed = false;
     const reads: AsyncIterator<Buffer>[] = [];
-    const secure = async (): Promise<boolean> => {
+    const copyToLocal = async (): Promise<boolean> => {
       const held = this.#copies.has(name) ? undefined : await local.openBody(watch.key, record.bodyId);
       if (closed) held?.close();
       if (closed) return false;
@@ -77,7 +77,7 @@ export class Staging {
     };
     return {
       record,
-      secure: () => (secured ??= secure()),
+      copyToLocal: () => (copied ??= copyToLocal()),
       read: (range) => {
         const chunks = source.read(range)[Symbol.asyncIterator]();
         reads.push(chunks);

@@ -1,4 +1,3 @@
-import { once } from 'node:events';
 import { KeyedLock, Semaphore } from '../../base/async.ts';
 import { CacheError } from '../../base/errors.ts';
 import { MINUTE_MS } from '../../base/units.ts';
@@ -109,11 +108,8 @@ export class Uploads {
   }
 
   async #awaitPlace(tier: SharedTier, signal: AbortSignal): Promise<() => void> {
-    signal.throwIfAborted();
-    const place = this.#places.get(tier)?.acquire(MAX_QUEUE_WAIT_MS);
-    const leave = await Promise.race([place, once(signal, 'abort').then(() => undefined)]);
+    const leave = await this.#places.get(tier)?.acquire(MAX_QUEUE_WAIT_MS, signal);
     if (leave) return leave;
-    void place?.then((unused) => unused?.());
     throw new CacheError('tier-backlog', 'an upload waited too long for its turn');
   }
 }

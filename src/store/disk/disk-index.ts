@@ -11,8 +11,8 @@ export class DiskIndex {
   /** Found by the start-up scan and not used since, so older than anything in `#used`. */
   readonly #found = new Map<string, IndexedFile>();
   readonly #used = new Map<string, IndexedFile>();
-  readonly #oldestFound = new Front(this.#found);
-  readonly #oldestUsed = new Front(this.#used);
+  readonly #oldestFound = new ListenerContext(this.#found);
+  readonly #oldestUsed = new ListenerContext(this.#used);
   #sizeBytes = 0;
 
   get sizeBytes(): number {
@@ -68,7 +68,7 @@ export class DiskIndex {
  * The oldest key of a map, for a caller who deletes each key that it is given. A new iterator would first step over
  * every deleted slot, which at a million entries is a millisecond for each eviction.
  */
-class Front {
+class ListenerContext {
   readonly #map: ReadonlyMap<string, unknown>;
   #keys: Iterator<string, undefined> | undefined;
 

@@ -93,7 +93,7 @@ export class Connection {
   }
 }
 
-export class RedisLink {
+export class RedisConnection {
   /** What every key starts with. It holds the version of the stored format. */
   readonly prefix: string;
   /** What every channel starts with. Channels, unlike keys, are common to all of a server's databases. */
@@ -114,11 +114,11 @@ export class RedisLink {
     this.bulk = new Connection(this.#createClient(), BULK_TIMEOUT_MS);
   }
 
-  /** A Redis that is down is no error: the link goes on trying. */
-  static async open(config: RedisConfig): Promise<RedisLink> {
-    const link = new RedisLink(config, await readCaFile(config.caFile, 'redis'));
-    await Promise.all([link.quick.attempted(), link.bulk.attempted()]);
-    return link;
+  /** A Redis that is down is no error: the connection goes on trying. */
+  static async open(config: RedisConfig): Promise<RedisConnection> {
+    const connection = new RedisConnection(config, await readCaFile(config.caFile, 'redis'));
+    await Promise.all([connection.quick.attempted(), connection.bulk.attempted()]);
+    return connection;
   }
 
   /** A connection that ends for good when it breaks, so that its owner knows of every gap. Call `connect` on it. */

@@ -10,7 +10,7 @@ import { randomUUID } from 'node:crypto';
 import { Notifier, withDeadline } from '../../base/async.ts';
 import { MINUTE_MS, SECOND_MS } from '../../base/units.ts';
 import type { Fleet, FleetAnswers } from '../contract.ts';
-import type { RedisLink } from './connection.ts';
+import type { RedisConnection } from './connection.ts';
 import { Subscription } from './subscription.ts';
 
 const HEARTBEAT_MS = SECOND_MS;
@@ -61,7 +61,7 @@ export class RedisFleet implements Fleet {
   readonly replica: string;
   /** Where a script publishes a `notice`. */
   readonly channel: string;
-  readonly #link: RedisLink;
+  readonly #connection: RedisConnection;
   readonly #onFault: (error: unknown) => void;
   readonly #subscription: Subscription;
   readonly #handlers = new Map<string, (question: never) => Promise<unknown>>();
@@ -74,16 +74,16 @@ export class RedisFleet implements Fleet {
   #unheardBeats = 0;
   #timer: NodeJS.Timeout | undefined;
 
-  constructor(link: RedisLink, replica: string, onFault: (error: unknown) => void) {
+  constructor(connection: RedisConnection, replica: string, onFault: (error: unknown) => void) {
     this.replica = replica;
-    this.channel = `${link.channelPrefix}all`;
-    this.#link = link;
+    this.channel = `${connection.channelPrefix}all`;
+    this.#connection = connection;
     this.#onFault = onFault;
-    this.#subscription = new Subscription(link, [this.channel, this.#inbox(replica)], {
+    this.#subscription = new Subscription(connection, [this.channel, this.#inbox(replica)], {
       onMessage: (text) => void this.#receive(text).catch(onFault),
       onStart: async () => {
         this.#unheardBeats = 0;
-        await link.quick.attempted();
+        await connection.quick.attempted();
         await this.#beat();
       },
       onFault,
@@ -178,18 +178,20 @@ export class RedisFleet implements Fleet {
   async close(): Promise<void> {
     clearInterval(this.#timer);
     this.#subscription.close();
-    await this.#link.quick.run((redis) => redis.hdel(`${this.#link.prefix}replicas`, this.replica)).catch(() => {});
+    await this.#connection.quick
+      .run((redis) => redis.hdel(`${this.#connection.prefix}replicas`, this.replica))
+      .catch(() => {});
   }
 
   #inbox(replica: string): string {
-    return `${this.#link.channelPrefix}replica:${replica}`;
+    return `${this.#connection.channelPrefix}replica:${replica}`;
   }
 
   async #call(script: string, channel: string, message: string): Promise<void> {
     const recentRoll = Date.now() - this.#rollReadAtMs < ALIVE_MS ? this.#roll : [];
     const args = [channel, message, this.replica, JSON.stringify(recentRoll)];
-    const key = `${this.#link.prefix}replicas`;
-    this.#roll = (await this.#link.quick.run((redis) => redis.eval(script, 1, key, ...args))) as Roll;
+    const key = `${this.#connection.prefix}replicas`;
+    this.#roll = (await this.#connection.quick.run((redis) => redis.eval(script, 1, key, ...args))) as Roll;
     this.#rollReadAtMs = Date.now();
   }
 
@@ -225,7 +227,7 @@ export class RedisFleet implements Fleet {
     const outcome = await this.#handle(message.topic, message.question);
     if (message.id === undefined) return;
     const answer = encode({ kind: 'answer', from: this.replica, id: message.id, outcome });
-    await this.#link.bulk.run((redis) => redis.publish(this.#inbox(message.from), answer));
+    await this.#connection.bulk.run((redis) => redis.publish(this.#inbox(message.from), answer));
   }
 }
 

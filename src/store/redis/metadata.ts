@@ -3,12 +3,12 @@ import { CacheError } from '../../base/errors.ts';
 import { sha256Hex } from '../../base/hash.ts';
 import type { Versions } from '../common/contract.ts';
 import { entryName, scopeHash } from '../common/sealed.ts';
-import type { EntryKey, EntryRecord, Ledger } from '../contract.ts';
+import type { EntryKey, EntryRecord, MetadataStore } from '../contract.ts';
 import { newEpoch } from '../local-metadata.ts';
-import type { RedisLink } from './connection.ts';
+import type { RedisConnection } from './connection.ts';
 import { LEASE_MS, type RedisFleet } from './fleet.ts';
 import type { RetiredValues } from './retired.ts';
-import { Facts, TRUSTED_MS } from './shared-values.ts';
+import { SharedValues, TRUSTED_MS } from './shared-values.ts';
 import { LONGEST_KEEP_MS } from './tier.ts';
 
 /** An epoch that no entry depends on lapses, so asking for repositories that do not exist leaves nothing behind. */
@@ -48,28 +48,28 @@ redis.call('PERSIST', KEYS[1])
 return 1`;
 
 /**
- * The ledger of a fleet. No method waits long because of Redis, and `Facts` says what happens without it. Only a change
+ * The metadata store of a fleet. No method waits long because of Redis, and `SharedValues` says what happens without it. Only a change
  * to an upload then throws, since another replica could go on serving the older body.
  */
-export class RedisLedger implements Ledger, Versions {
+export class RedisMetadataStore implements MetadataStore, Versions {
   readonly #fleet: RedisFleet;
   readonly #onFault: (error: unknown) => void;
-  readonly #epochs: Facts;
-  readonly #grants: Facts;
-  readonly #versions: Facts;
+  readonly #epochs: SharedValues;
+  readonly #grants: SharedValues;
+  readonly #versions: SharedValues;
 
   constructor(
-    link: RedisLink,
+    connection: RedisConnection,
     fleet: RedisFleet,
     retired: Readonly<Record<'epochs' | 'versions', RetiredValues>>,
     onFault: (error: unknown) => void,
   ) {
     this.#fleet = fleet;
     this.#onFault = onFault;
-    this.#epochs = new Facts(link, fleet, { name: 'epoch', retired: retired.epochs }, onFault);
-    this.#grants = new Facts(link, fleet, { name: 'grant' }, onFault);
+    this.#epochs = new SharedValues(connection, fleet, { name: 'epoch', retired: retired.epochs }, onFault);
+    this.#grants = new SharedValues(connection, fleet, { name: 'grant' }, onFault);
     const versions = { name: 'version', retired: retired.versions, writtenEvenIfFull: true };
-    this.#versions = new Facts(link, fleet, versions, onFault);
+    this.#versions = new SharedValues(connection, fleet, versions, onFault);
   }
 
   get inTouch(): boolean {
@@ -82,8 +82,8 @@ export class RedisLedger implements Ledger, Versions {
     if (trusted) return trusted.value;
     const made = newEpoch();
     const notice = this.#epochs.noticeOf(name, made);
-    const { fact, checked } = await this.#epochs.read(name, READ_OR_MAKE_EPOCH, made, UNKEPT_EPOCH_MS, ...notice);
-    if (checked && fact) return fact.value;
+    const { shared, checked } = await this.#epochs.read(name, READ_OR_MAKE_EPOCH, made, UNKEPT_EPOCH_MS, ...notice);
+    if (checked && shared) return shared.value;
     // With no Redis and no copy, an epoch of this replica's own lets it go on caching, and reaches no older entry.
     return (this.#epochs.held(name) ?? this.#epochs.improvise(name, newEpoch())).value;
   }
@@ -131,7 +131,7 @@ export class RedisLedger implements Ledger, Versions {
   }
 
   async grantedAtMs(key: string): Promise<number | undefined> {
-    const grantedAtMs = Number((await this.#grants.read(sha256Hex(key))).fact?.value);
+    const grantedAtMs = Number((await this.#grants.read(sha256Hex(key))).shared?.value);
     return Number.isFinite(grantedAtMs) ? grantedAtMs : undefined;
   }
 
@@ -145,8 +145,8 @@ export class RedisLedger implements Ledger, Versions {
 
   /** Without Redis, a replica cannot know that no other has taken a newer upload, unless there is no other. */
   async isCurrent(key: EntryKey, record: EntryRecord): Promise<boolean> {
-    const { fact, checked } = await this.#versions.read(entryName(key));
-    return fact?.value === record.bodyId && (checked || (fact.own && this.#fleet.alone));
+    const { shared, checked } = await this.#versions.read(entryName(key));
+    return shared?.value === record.bodyId && (checked || (shared.own && this.#fleet.alone));
   }
 
   async announce(key: EntryKey, record: EntryRecord, keepMs: number): Promise<void> {
@@ -168,7 +168,7 @@ export class RedisLedger implements Ledger, Versions {
     await this.#fleet.tell(ENTRY_DELETED, key);
   }
 
-  /** The link belongs to whoever opened it. */
+  /** The connection belongs to whoever opened it. */
   async close(): Promise<void> {}
 
   /** If Redis fails between the change and the question, nobody confirms, and only the leases' end makes sure. */

@@ -9,9 +9,9 @@ import { Journal } from '../common/journal.ts';
 import type { EntryKey } from '../contract.ts';
 import type { Purger } from '../purge.ts';
 import type { Store } from '../store.ts';
-import { RedisLink } from './connection.ts';
+import { RedisConnection } from './connection.ts';
 import { RedisFleet } from './fleet.ts';
-import { ENTRY_DELETED, RedisLedger } from './metadata.ts';
+import { ENTRY_DELETED, RedisMetadataStore } from './metadata.ts';
 import { PurgeLog } from './purge-log.ts';
 import { FleetPurger } from './purger.ts';
 import { RETIRED_KEEP_MS, RetiredValues } from './retired.ts';
@@ -19,7 +19,7 @@ import { RedisTier } from './tier.ts';
 
 export interface RedisParts {
   readonly tier: RedisTier;
-  readonly ledger: RedisLedger;
+  readonly metadata: RedisMetadataStore;
   readonly fleet: RedisFleet;
   /** Joins the fleet, and carries out the purges that this replica missed. */
   join(store: Store): Promise<Purger>;
@@ -47,16 +47,16 @@ export async function openRedis(
   const retiredIn = async (file: string): Promise<RetiredValues> =>
     new RetiredValues(await Journal.open(join(directory, file), RETIRED_KEEP_MS, onFault));
   const retired = { epochs: await retiredIn('retired-epochs'), versions: await retiredIn('retired-versions') };
-  const link = await RedisLink.open(config);
-  const fleet = new RedisFleet(link, replica, onFault);
-  const ledger = new RedisLedger(link, fleet, retired, onFault);
+  const connection = await RedisConnection.open(config);
+  const fleet = new RedisFleet(connection, replica, onFault);
+  const metadata = new RedisMetadataStore(connection, fleet, retired, onFault);
   return {
-    tier: new RedisTier(link, { maxObjectBytes: config.maxObjectMb * MIB, maxTtlMs: config.maxTtl, onFault }),
-    ledger,
+    tier: new RedisTier(connection, { maxObjectBytes: config.maxObjectMb * MIB, maxTtlMs: config.maxTtl, onFault }),
+    metadata,
     fleet,
     async join(store: Store): Promise<Purger> {
-      const log = await PurgeLog.open(link, join(directory, 'last-purge'));
-      const purger = new FleetPurger({ store, ledger, fleet, log, onFault });
+      const log = await PurgeLog.open(connection, join(directory, 'last-purge'));
+      const purger = new FleetPurger({ store, metadata, fleet, log, onFault });
       fleet.answer(ENTRY_DELETED, (key: EntryKey) => store.deleteLocalCopy(key));
       await fleet.join();
       await purger.start();
@@ -64,7 +64,7 @@ export async function openRedis(
     },
     async close(): Promise<void> {
       await fleet.close();
-      link.close();
+      connection.close();
     },
   };
 }

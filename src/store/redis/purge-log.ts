@@ -1,7 +1,7 @@
 import { readFile, rename, writeFile } from 'node:fs/promises';
 import { ignoreMissing } from '../../base/errors.ts';
 import type { EntryKey } from '../contract.ts';
-import type { RedisLink } from './connection.ts';
+import type { RedisConnection } from './connection.ts';
 
 export interface LoggedPurge {
   readonly scope: string;
@@ -28,23 +28,25 @@ redis.call('XADD', KEYS[1], '*', 'purge', ARGV[2])`;
 
 /** The last purges, in the stream `purges`. A file holds the id of the last one that this replica has carried out. */
 export class PurgeLog {
-  readonly #link: RedisLink;
+  readonly #connection: RedisConnection;
   readonly #key: string;
   readonly #file: string;
   #position = '0-0';
 
-  private constructor(link: RedisLink, file: string) {
-    this.#link = link;
-    this.#key = `${link.prefix}purges`;
+  private constructor(connection: RedisConnection, file: string) {
+    this.#connection = connection;
+    this.#key = `${connection.prefix}purges`;
     this.#file = file;
   }
 
   /** A replica with no file is new, and holds nothing that an earlier purge was meant for. */
-  static async open(link: RedisLink, file: string): Promise<PurgeLog> {
-    const log = new PurgeLog(link, file);
+  static async open(connection: RedisConnection, file: string): Promise<PurgeLog> {
+    const log = new PurgeLog(connection, file);
     const saved = await readFile(file, 'latin1').catch(ignoreMissing);
     if (saved === undefined) {
-      const last = await link.bulk.run((redis) => redis.xrevrange(log.#key, '+', '-', 'COUNT', 1)).catch(() => []);
+      const last = await connection.bulk
+        .run((redis) => redis.xrevrange(log.#key, '+', '-', 'COUNT', 1))
+        .catch(() => []);
       await log.#save(last[0]?.[0] ?? '0-0');
     } else if (/^\d{1,15}-\d{1,15}$/.test(saved)) {
       log.#position = saved;
@@ -55,13 +57,13 @@ export class PurgeLog {
   async append({ scope, also }: LoggedPurge): Promise<void> {
     for (let start = 0; start === 0 || start < also.length; start += MAX_KEYS_PER_LINE) {
       const line = JSON.stringify({ scope, also: also.slice(start, start + MAX_KEYS_PER_LINE) });
-      await this.#link.bulk.run((redis) => redis.eval(APPEND, 1, this.#key, MAX_LOGGED_PURGES, line));
+      await this.#connection.bulk.run((redis) => redis.eval(APPEND, 1, this.#key, MAX_LOGGED_PURGES, line));
     }
   }
 
   /** The next few, or `undefined` when there are none. */
   async unread(): Promise<UnreadPurges | undefined> {
-    const { bulk } = this.#link;
+    const { bulk } = this.#connection;
     const lines = await bulk.run((redis) => redis.xrange(this.#key, `(${this.#position}`, '+', 'COUNT', READ_BATCH));
     const [lastId] = lines.at(-1) ?? [];
     if (lastId === undefined) return undefined;

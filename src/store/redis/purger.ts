@@ -12,7 +12,7 @@ import type { EntryKey } from '../contract.ts';
 import { distinct, outside, type PurgeListener, type PurgeResult, type Purger, purgeLocally, Steps } from '../purge.ts';
 import type { Store } from '../store.ts';
 import type { RedisFleet } from './fleet.ts';
-import type { RedisLedger } from './metadata.ts';
+import type { RedisMetadataStore } from './metadata.ts';
 import { MAX_LOGGED_PURGES, type PurgeLog } from './purge-log.ts';
 
 const CONFIRM_TIMEOUT_MS = 15 * SECOND_MS;
@@ -24,7 +24,7 @@ const MAX_REPORTED_KEYS = 200_000;
 
 export interface FleetPurgerParts {
   readonly store: Store;
-  readonly ledger: RedisLedger;
+  readonly metadata: RedisMetadataStore;
   readonly fleet: RedisFleet;
   readonly log: PurgeLog;
   readonly onFault: (error: unknown) => void;
@@ -70,10 +70,10 @@ export class FleetPurger implements Purger {
   }
 
   async purge(scope: string): Promise<PurgeResult> {
-    const { store, ledger } = this.#parts;
+    const { store, metadata } = this.#parts;
     const steps = new Steps();
-    await ledger.rotateEpoch(scope);
-    await steps.attempt(() => ledger.settleEpoch(scope));
+    await metadata.rotateEpoch(scope);
+    await steps.attempt(() => metadata.settleEpoch(scope));
     const shared = (await steps.attempt(() => store.find('shared', scope))) ?? [];
     const result = await steps.attempt(() => this.#purgeReplicas(scope, shared));
     if (!result) await steps.attempt(() => purgeLocally(store, this.#listeners, scope, shared));
@@ -139,7 +139,7 @@ export class FleetPurger implements Purger {
   async #carryOut(scope: string, also: readonly EntryKey[]): Promise<void> {
     if (Date.now() - this.#startedAtMs < LISTENERS_EXPECTED_MS) this.#early.add(scope);
     else this.#early.clear();
-    this.#parts.ledger.forgetEpoch(scope);
+    this.#parts.metadata.forgetEpoch(scope);
     const found = await purgeLocally(this.#parts.store, [...this.#listeners], scope, also);
     this.#found.set(scope, [...(this.#found.get(scope) ?? []), ...found]);
   }

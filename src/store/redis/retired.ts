@@ -5,7 +5,7 @@ import type { Journal } from '../common/journal.ts';
 export const RETIRED_KEEP_MS: number = 24 * HOUR_MS;
 
 /**
- * Values that facts of one kind have had and lost. Epochs and versions are random and never return, so one that is seen
+ * Values that the keys of one kind have had and lost. Epochs and versions are random and never return, so one that is seen
  * again shows that Redis has gone back in time: to an old snapshot, or to a standby that missed the last writes.
  */
 export class RetiredValues {

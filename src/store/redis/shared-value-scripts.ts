@@ -1,4 +1,4 @@
-/** The Lua behind `Facts`. The key is the fact's. A change takes a channel, a notice, and then any value and its time to live. */
+/** The Lua behind `SharedValues`. The key is the value's. A change takes a channel, a notice, and then any value and its time to live. */
 
 export const READ: string = `return { redis.call('GET', KEYS[1]), redis.call('PTTL', KEYS[1]) }`;
 /** Stands in a notice for the value that the change replaces, which only the script knows. */

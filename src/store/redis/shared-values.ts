@@ -3,31 +3,31 @@
  * trusted while the subscription that it was read under is unbroken and the replica holds its lease. Otherwise it is read
  * again, and only when Redis cannot answer is it used unchecked.
  *
- * A change that Redis did not take is made good later by deleting the key. A missing fact costs a miss, whereas a late
+ * A change that Redis did not take is made good later by deleting the key. A missing value costs a miss, whereas a late
  * write could undo a newer one.
  */
 import { LRUCache } from 'lru-cache';
 import { CacheError } from '../../base/errors.ts';
 import { HOUR_MS } from '../../base/units.ts';
-import type { RedisLink } from './connection.ts';
+import type { RedisConnection } from './connection.ts';
 import type { RedisFleet } from './fleet.ts';
 import type { RetiredValues } from './retired.ts';
 import { DELETE, DELETE_VALUE, READ, REPLACED, WRITE, WRITE_EVEN_IF_FULL } from './shared-value-scripts.ts';
 
-export interface Fact {
+export interface SharedValue {
   readonly value: string;
   readonly expiresAtMs: number;
   /** This replica wrote it. */
   readonly own: boolean;
 }
 
-export interface Finding {
-  readonly fact: Fact | undefined;
-  /** False when Redis could not be asked, so that the fact is only the last one known. */
+export interface ValueLookup {
+  readonly shared: SharedValue | undefined;
+  /** False when Redis could not be asked, so that the value is only the last one known. */
   readonly checked: boolean;
 }
 
-interface Copy extends Fact {
+interface Copy extends SharedValue {
   readonly stretch: symbol | undefined;
   readonly readAtMs: number;
 }
@@ -44,7 +44,7 @@ interface Change {
   readonly replaced?: string;
 }
 
-export interface FactKind {
+export interface SharedValueKind {
   readonly name: string;
   /** For a kind whose values never return. */
   readonly retired?: RetiredValues;
@@ -52,8 +52,8 @@ export interface FactKind {
   readonly writtenEvenIfFull?: boolean;
 }
 
-export class Facts {
-  readonly #link: RedisLink;
+export class SharedValues {
+  readonly #connection: RedisConnection;
   readonly #fleet: RedisFleet;
   readonly #kind: string;
   readonly #retired: RetiredValues | undefined;
@@ -61,18 +61,18 @@ export class Facts {
   readonly #onFault: (error: unknown) => void;
   readonly #copies = new LRUCache<string, Copy>({ max: MAX_COPIES });
   /** A change removes its name from here, which tells the read under way that its answer may be out of date. */
-  readonly #reading = new Map<string, Promise<Finding>>();
+  readonly #reading = new Map<string, Promise<ValueLookup>>();
   readonly #owed = new Map<string, symbol>();
   #paying = false;
   #sweptStretch: symbol | undefined;
 
   constructor(
-    link: RedisLink,
+    connection: RedisConnection,
     fleet: RedisFleet,
-    { name: kind, retired, writtenEvenIfFull }: FactKind,
+    { name: kind, retired, writtenEvenIfFull }: SharedValueKind,
     onFault: (error: unknown) => void,
   ) {
-    this.#link = link;
+    this.#connection = connection;
     this.#fleet = fleet;
     this.#kind = kind;
     this.#retired = retired;
@@ -87,16 +87,17 @@ export class Facts {
   }
 
   /** Never throws. A `script` stands in for the plain read, and gives a value and its time to live as that does. */
-  async read(name: string, script = READ, ...args: (string | number)[]): Promise<Finding> {
+  async read(name: string, script = READ, ...args: (string | number)[]): Promise<ValueLookup> {
     const trusted = this.trusted(name);
-    if (trusted) return { fact: trusted, checked: true };
+    if (trusted) return { shared: trusted, checked: true };
     const underWay = this.#reading.get(name);
     if (underWay) return underWay;
     const stretch = this.#fleet.stretch;
-    const reading: Promise<Finding> = this.#fetch(name, script, args).then((finding) => {
+    const reading: Promise<ValueLookup> = this.#fetch(name, script, args).then((finding) => {
       if (this.#reading.get(name) !== reading) return finding;
       this.#reading.delete(name);
-      if (finding.checked && finding.fact) this.#copies.set(name, { ...finding.fact, stretch, readAtMs: Date.now() });
+      if (finding.checked && finding.shared)
+        this.#copies.set(name, { ...finding.shared, stretch, readAtMs: Date.now() });
       else if (finding.checked) this.#copies.delete(name);
       return finding;
     });
@@ -105,20 +106,20 @@ export class Facts {
   }
 
   /** The copy in memory, if no change to it can have been missed. */
-  trusted(name: string): Fact | undefined {
+  trusted(name: string): SharedValue | undefined {
     const copy = this.#copies.get(name);
     if (!copy?.stretch || copy.stretch !== this.#fleet.stretch || !this.#fleet.holdsLease) return undefined;
     return Date.now() < Math.min(copy.expiresAtMs, copy.readAtMs + TRUSTED_MS) ? copy : undefined;
   }
 
   /** The copy in memory, checked or not. */
-  held(name: string): Fact | undefined {
+  held(name: string): SharedValue | undefined {
     const copy = this.#copies.get(name);
     return copy && copy.expiresAtMs > Date.now() ? copy : undefined;
   }
 
   /** Holds a value that stands in until Redis can be asked. */
-  improvise(name: string, value: string): Fact {
+  improvise(name: string, value: string): SharedValue {
     const copy = { value, expiresAtMs: Number.POSITIVE_INFINITY, own: true, stretch: undefined, readAtMs: 0 };
     this.#copies.set(name, copy);
     return copy;
@@ -170,9 +171,11 @@ export class Facts {
     this.#copies.delete(name);
   }
 
-  /** Runs a script on the fact's key. */
+  /** Runs a script on the value's key. */
   run(name: string, script: string, ...args: (string | number)[]): Promise<unknown> {
-    return this.#link.quick.run((redis) => redis.eval(script, 1, `${this.#link.prefix}${this.#kind}:${name}`, ...args));
+    return this.#connection.quick.run((redis) =>
+      redis.eval(script, 1, `${this.#connection.prefix}${this.#kind}:${name}`, ...args),
+    );
   }
 
   #hold(name: string, copy: Copy): void {
@@ -188,21 +191,21 @@ export class Facts {
     else this.#hold(name, { ...copy, value, expiresAtMs: Date.now() + keepMs });
   }
 
-  async #fetch(name: string, script: string, args: (string | number)[]): Promise<Finding> {
+  async #fetch(name: string, script: string, args: (string | number)[]): Promise<ValueLookup> {
     try {
       await this.settle(name);
       const [value, leftMs] = (await this.run(name, script, ...args)) as [string | null, number];
-      if (value === null) return { fact: undefined, checked: true };
+      if (value === null) return { shared: undefined, checked: true };
       if (this.#retired?.has(name, value)) {
         await this.#change(DELETE_VALUE, { name }, value);
         return await this.#fetch(name, script, args);
       }
       const held = this.held(name);
       const expiresAtMs = leftMs < 0 ? Number.POSITIVE_INFINITY : Date.now() + leftMs;
-      return { fact: { value, expiresAtMs, own: held?.value === value && held.own }, checked: true };
+      return { shared: { value, expiresAtMs, own: held?.value === value && held.own }, checked: true };
     } catch (error) {
       this.#onFault(error);
-      return { fact: this.held(name), checked: false };
+      return { shared: this.held(name), checked: false };
     }
   }
 

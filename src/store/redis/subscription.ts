@@ -2,7 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Redis } from 'ioredis';
 import { deferred } from '../../base/async.ts';
 import { answerWithin } from '../common/breaker.ts';
-import { CONNECT_TIMEOUT_MS, type RedisLink, redisFailure } from './connection.ts';
+import { CONNECT_TIMEOUT_MS, type RedisConnection, redisFailure } from './connection.ts';
 
 const RESUBSCRIBE_DELAY_MS = 250;
 
@@ -15,7 +15,7 @@ export interface SubscriptionHandlers {
 
 /** Keeps a subscription up, and tells one unbroken stretch of it from the next. */
 export class Subscription {
-  readonly #link: RedisLink;
+  readonly #connection: RedisConnection;
   readonly #channels: readonly string[];
   readonly #handlers: SubscriptionHandlers;
   readonly #attempted = deferred();
@@ -23,8 +23,8 @@ export class Subscription {
   #stretch: symbol | undefined;
   #closed = false;
 
-  constructor(link: RedisLink, channels: readonly string[], handlers: SubscriptionHandlers) {
-    this.#link = link;
+  constructor(connection: RedisConnection, channels: readonly string[], handlers: SubscriptionHandlers) {
+    this.#connection = connection;
     this.#channels = channels;
     this.#handlers = handlers;
   }
@@ -66,7 +66,7 @@ export class Subscription {
 
   /** Returns when the connection has ended. */
   async #listen(): Promise<void> {
-    const client = this.#link.createSubscriber();
+    const client = this.#connection.createSubscriber();
     this.#client = client;
     const ended = deferred();
     let cause: unknown;

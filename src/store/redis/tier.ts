@@ -13,7 +13,7 @@ import type { SharedTier } from '../common/contract.ts';
 import {
   type Chunks,
   chunkCount,
-  damaged,
+  damagedEntry,
   decodeManifest,
   draftManifest,
   encodeManifest,
@@ -25,7 +25,7 @@ import {
 } from '../common/sealed.ts';
 import { recentUsage } from '../common/usage.ts';
 import { type Entry, type EntryKey, type EntryRecord, expiryMs, type TierUsage } from '../contract.ts';
-import type { Connection, RedisLink } from './connection.ts';
+import type { Connection, RedisConnection } from './connection.ts';
 
 export interface RedisTierOptions {
   readonly maxObjectBytes: number;
@@ -63,13 +63,13 @@ export class RedisTier implements SharedTier {
   readonly #chunks: string;
   readonly #onFault: (error: unknown) => void;
 
-  constructor(link: RedisLink, { maxObjectBytes, maxTtlMs, onFault }: RedisTierOptions) {
+  constructor(connection: RedisConnection, { maxObjectBytes, maxTtlMs, onFault }: RedisTierOptions) {
     this.maxObjectBytes = maxObjectBytes;
     this.maxTtlMs = maxTtlMs;
-    this.#quick = link.quick;
-    this.#bulk = link.bulk;
-    this.#entries = `${link.prefix}entry:`;
-    this.#chunks = `${link.prefix}chunk:`;
+    this.#quick = connection.quick;
+    this.#bulk = connection.bulk;
+    this.#entries = `${connection.prefix}entry:`;
+    this.#chunks = `${connection.prefix}chunk:`;
     this.#onFault = onFault;
   }
 
@@ -83,7 +83,7 @@ export class RedisTier implements SharedTier {
     const discard = (): void => void this.#discard(name, stored, chunks).catch(this.#onFault);
     // Touching also keeps the parts of one entry equally recent for eviction.
     if (!manifest || (chunks.length > 0 && (await this.#quick.run((redis) => redis.touch(chunks))) < chunks.length)) {
-      this.#onFault(damaged('part of an entry in Redis'));
+      this.#onFault(damagedEntry('part of an entry in Redis'));
       discard();
       return undefined;
     }
@@ -166,7 +166,7 @@ export class RedisTier implements SharedTier {
     }
   }
 
-  /** The link belongs to whoever opened it. */
+  /** The connection belongs to whoever opened it. */
   async close(): Promise<void> {}
 
   #isLive({ record }: Manifest): boolean {
@@ -189,7 +189,7 @@ export class RedisTier implements SharedTier {
     return manifest && this.#isLive(manifest) ? manifest : undefined;
   }
 
-  /** One at a time, since each chunk is only lent. */
+  /** One at a time, since the chunks share a reused buffer. */
   async #send(keys: readonly string[], chunks: AsyncIterable<Buffer>): Promise<void> {
     let index = 0;
     for await (const chunk of chunks) {
@@ -201,7 +201,7 @@ export class RedisTier implements SharedTier {
     for (let start = 0; start < keys.length; start += CHUNKS_PER_READ) {
       const batch = keys.slice(start, start + CHUNKS_PER_READ);
       for (const chunk of await this.#bulk.run((redis) => redis.mgetBuffer(batch))) {
-        if (!chunk) throw damaged('a chunk in Redis');
+        if (!chunk) throw damagedEntry('a chunk in Redis');
         yield chunk;
       }
     }

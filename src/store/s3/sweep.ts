@@ -1,5 +1,5 @@
 import { HOUR_MS } from '../../base/units.ts';
-import { decodeManifest, MAX_MANIFEST_BYTES } from '../common/sealed.ts';
+import { decodeManifest, MAX_SEALED_MANIFEST_BYTES } from '../common/sealed.ts';
 import { expiryMs } from '../contract.ts';
 import type { Listed, S3Bucket } from './bucket.ts';
 import { bodyName, entryNameOf, MANIFEST_SUFFIX } from './layout.ts';
@@ -16,7 +16,7 @@ async function sweepEntry(
   const listed = objects.find(({ name }) => name.endsWith(MANIFEST_SUFFIX));
   const bodies = objects.filter((object) => object !== listed);
   if (listed && bodies.length <= 1 && nowMs - listed.modifiedAtMs < maxTtlMs) return;
-  const stored = listed && (await bucket.get(listed.name, MAX_MANIFEST_BYTES));
+  const stored = listed && (await bucket.get(listed.name, MAX_SEALED_MANIFEST_BYTES));
   const manifest = listed && stored && decodeManifest(listed.name.slice(0, -MANIFEST_SUFFIX.length), stored.bytes);
   const live = manifest && expiryMs(manifest.record, maxTtlMs) > nowMs;
   if (listed && stored && !live) await bucket.delete(listed.name);

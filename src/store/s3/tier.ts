@@ -7,13 +7,13 @@ import { readCaFile } from '../common/ca-file.ts';
 import type { SharedTier } from '../common/contract.ts';
 import {
   type Chunks,
-  damaged,
+  damagedEntry,
   decodeManifest,
   draftManifest,
   encodeManifest,
   entryName,
   entryOf,
-  MAX_MANIFEST_BYTES,
+  MAX_SEALED_MANIFEST_BYTES,
   type Manifest,
   SEALED_CHUNK_BYTES,
   scopeHash,
@@ -35,7 +35,7 @@ const READ_ATTEMPTS = 2;
 const SWEEP_INTERVAL_MS = 6 * HOUR_MS;
 const DELETIONS_AT_ONCE = 16;
 
-/** Gathers chunks into lent pieces of one size. Only the last may be shorter. */
+/** Gathers chunks into pieces of one size, in a reused buffer. Only the last may be shorter. */
 async function* regroup(chunks: AsyncIterable<Buffer>, pieceBytes: number): AsyncGenerator<Buffer> {
   const piece = Buffer.allocUnsafe(pieceBytes);
   let filled = 0;
@@ -84,7 +84,7 @@ export class S3Tier implements SharedTier {
       if (!manifest) return undefined;
       const discard = (): void => void this.#bucket.delete(bodyName(manifest)).catch(this.#onFault);
       if (manifest.upload && (await this.#bucket.sizeOf(bodyName(manifest))) !== storedBodyBytes(manifest)) {
-        this.#onFault(damaged('a body in S3'));
+        this.#onFault(damagedEntry('a body in S3'));
         return undefined;
       }
       const chunks = (first: number, end: number) => regroup(this.#fetch(manifest, first, end), SEALED_CHUNK_BYTES);
@@ -111,7 +111,7 @@ export class S3Tier implements SharedTier {
   async renew(key: EntryKey, record: EntryRecord): Promise<void> {
     this.#breaker.check();
     const name = entryName(key);
-    const stored = await this.#bucket.get(name + MANIFEST_SUFFIX, MAX_MANIFEST_BYTES);
+    const stored = await this.#bucket.get(name + MANIFEST_SUFFIX, MAX_SEALED_MANIFEST_BYTES);
     const manifest = stored && decodeManifest(name, stored.bytes);
     if (!stored || manifest?.record.bodyId !== record.bodyId) return;
     await this.#bucket.replace(name + MANIFEST_SUFFIX, encodeManifest({ ...manifest, record }), stored.etag);
@@ -166,7 +166,7 @@ export class S3Tier implements SharedTier {
   }
 
   #probe(): Promise<unknown> {
-    return this.#bucket.get('probe', MAX_MANIFEST_BYTES);
+    return this.#bucket.get('probe', MAX_SEALED_MANIFEST_BYTES);
   }
 
   async #lookUp<T>(work: () => Promise<T>): Promise<T> {
@@ -180,9 +180,9 @@ export class S3Tier implements SharedTier {
   }
 
   async #manifest(name: string): Promise<Manifest | undefined> {
-    const stored = await this.#bucket.get(name + MANIFEST_SUFFIX, MAX_MANIFEST_BYTES);
+    const stored = await this.#bucket.get(name + MANIFEST_SUFFIX, MAX_SEALED_MANIFEST_BYTES);
     const manifest = stored && decodeManifest(name, stored.bytes);
-    if (stored && !manifest) this.#onFault(damaged('a record in S3'));
+    if (stored && !manifest) this.#onFault(damagedEntry('a record in S3'));
     return manifest;
   }
 

@@ -21,7 +21,7 @@ export interface Seen {
   readonly certificateEndMs?: number | undefined;
 }
 
-export interface Asking {
+export interface DeploymentRequest {
   readonly headers?: HeaderMap;
   readonly body?: string;
   /** Only for the cache's own paths, and once the filter is known to be there: any other request may reach an origin. */
@@ -50,7 +50,7 @@ export class Deployment {
     this.#authorization = options.authorization;
   }
 
-  async ask(path: string, asking: Asking = {}): Promise<Seen> {
+  async ask(path: string, asking: DeploymentRequest = {}): Promise<Seen> {
     const signal = AbortSignal.timeout(TIMEOUT_MS);
     try {
       return await this.#send(new URL(this.url + path), asking, signal);
@@ -61,7 +61,7 @@ export class Deployment {
     }
   }
 
-  async #send(url: URL, { headers, body, authorized }: Asking, signal: AbortSignal): Promise<Seen> {
+  async #send(url: URL, { headers, body, authorized }: DeploymentRequest, signal: AbortSignal): Promise<Seen> {
     const host = withoutBrackets(url.hostname);
     const authorization = authorized ? this.#authorization : undefined;
     // A connection for each request, so that each may land on another Envoy.

@@ -1,7 +1,8 @@
 /** The way to the service: TLS, the ext_proc filter and the stream route. */
+
+import { formatDuration } from '../../../base/format.ts';
 import { HOUR_MS } from '../../../base/units.ts';
 import { CHECKS_PATH, type CheckAnswer } from '../../../operations/check-answer.ts';
-import { formatDuration } from '../../../operations/format.ts';
 import { type Deployment, jsonIn, quote, type Seen } from './deployment.ts';
 import { type Finding, fail, ok, skip, warn } from './finding.ts';
 

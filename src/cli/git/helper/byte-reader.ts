@@ -1,6 +1,6 @@
 import { NO_BYTES } from '../../../base/http.ts';
 
-/** Reads a stream in pieces of the reader's choosing. The stream's chunks must not be lent ones. */
+/** Reads a stream in pieces of the reader's choosing. The stream's chunks must not be in a reused buffer. */
 export class ByteReader {
   readonly #chunks: AsyncIterator<Buffer>;
   #pending = NO_BYTES;

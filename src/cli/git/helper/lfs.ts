@@ -1,6 +1,6 @@
 /** Git LFS follows `insteadOf` too, and cannot use the `cachew::` URL that it arrives at. So it is told the real one. */
 import type { GitSettings } from '../transport/config.ts';
-import { type GitOptions, runGit } from '../transport/run.ts';
+import { runGit, type UserGitOptions } from '../transport/run.ts';
 
 /** As LFS's own server discovery has it. For an SSH remote it asks the server. */
 export function lfsUrlOf(remoteUrl: string): string {
@@ -17,7 +17,7 @@ export async function pointLfsAt(
   remote: string,
   url: string,
   settings: GitSettings,
-  options: GitOptions = {},
+  options: UserGitOptions = {},
 ): Promise<void> {
   if (!hasLfs(settings) || settings.get('remote', 'url', remote) === undefined) return;
   // `cachew.<remote>.*` tells the values that were written here from the user's own.

@@ -52,7 +52,7 @@ function requestBody(
 }
 
 /** `null` for an empty repository. */
-export async function fetchPack(http: GitHttp, discovered: Discovered, shape: Shape): Promise<PackReport | null> {
+export async function probePack(http: GitHttp, discovered: Discovered, shape: Shape): Promise<PackReport | null> {
   const { discovery, ids, head } = discovered;
   const wanted = shape.depth && head ? [head] : [...ids];
   if (wanted.length === 0) return null;

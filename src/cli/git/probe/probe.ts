@@ -1,11 +1,11 @@
+import { formatCount, formatDuration } from '../../../base/format.ts';
 import { printable } from '../../../base/text.ts';
 import { formatBytes } from '../../../base/units.ts';
-import { formatCount, formatDuration } from '../../../operations/format.ts';
 import { columns, type OutputOptions, printJson } from '../../admin/output.ts';
 import { GitHttp } from '../transport/http.ts';
 import { type Discovery, discover } from './discovery.ts';
 import { probeFailure, type Timing } from './exchange.ts';
-import { fetchPack, type PackReport, type Shape } from './pack.ts';
+import { type PackReport, probePack, type Shape } from './pack.ts';
 
 export interface ProbeOptions extends OutputOptions, Shape {
   readonly protocol: string;
@@ -73,7 +73,7 @@ export async function probe(target: string, options: ProbeOptions): Promise<void
   const http = await GitHttp.to(target, { authorization });
   const startedAt = performance.now();
   const discovered = await discover(http, options.protocol === '2' ? 2 : 0);
-  const pack = await fetchPack(http, discovered, options);
+  const pack = await probePack(http, discovered, options);
   const { origin, pathname } = new URL(target);
   const totalMs = Math.round(performance.now() - startedAt);
   const report = { url: origin + pathname, discovery: discovered.discovery, pack, totalMs };

@@ -1,11 +1,10 @@
 /** Fills the work tree of a clone that has none yet. Git does it, so git's own guards against a hostile tree hold. */
 import { CacheError } from '../../../base/errors.ts';
 import { isRefName } from '../../../git/refs.ts';
-import type { RestoreOptions } from '../../commands/git-restore.ts';
 import { hasLfs, lfsUrlOf, pointLfsAt } from '../helper/lfs.ts';
 import { GitSettings } from '../transport/config.ts';
 import { gitOutput, runGit } from '../transport/run.ts';
-import { gitOptions, type Job, type Route } from './job.ts';
+import { gitOptions, type Job, type RestoreOptions, type Route } from './job.ts';
 
 /** Upkeep would go on in the background, in a folder that is about to move. */
 const FETCH = ['fetch', '-q', '--no-tags', '--no-recurse-submodules', '--no-auto-gc', '--stdin'];

@@ -18,7 +18,7 @@ import type { GitHttp } from '../transport/http.ts';
 import { refusal } from '../transport/upload-pack.ts';
 import { MAX_REFS_BYTES } from './listing.ts';
 
-/** Takes bytes that start at `offset` of the archive. They are only lent. */
+/** Takes bytes that start at `offset` of the archive. Their buffer is reused. */
 export type Sink = (chunk: Buffer, offset: number) => void;
 
 const ENDPOINT = `${SNAPSHOT_ENDPOINT}?${NO_BUNDLE_QUERY}`;
@@ -40,7 +40,7 @@ function startOf({ statusCode, headers }: IncomingMessage): number {
   return statusCode === 200 ? 0 : Number(/^bytes (\d+)-/.exec(headers['content-range'] ?? '')?.[1]);
 }
 
-export class Download {
+export class SnapshotDownload {
   readonly layout: Layout;
   /** As far as the end of the leading members. The work tree after them is not needed. */
   readonly sizeBytes: number;
@@ -55,14 +55,14 @@ export class Download {
   }
 
   /** Waits while the cache makes a snapshot, if it has none. Aborting `signal` drops the connection. */
-  static async start(http: GitHttp, signal: AbortSignal): Promise<Download> {
+  static async start(http: GitHttp, signal: AbortSignal): Promise<SnapshotDownload> {
     const headers = { range: rangeHeader({ start: 0, end: MIN_RANGE_BYTES }) };
     const first = await http.request(ENDPOINT, { headers, signal, longBody: true });
     if (first.statusCode !== 200 && first.statusCode !== 206) throw await refusal(first);
     const layout = parseLayout(String(first.headers[LAYOUT_HEADER]));
     if (!layout || !first.headers.etag) throw badSnapshot('is in a format that this version does not know');
     if ((layout.sizes[2] ?? 0) > MAX_REFS_BYTES) throw badSnapshot('has too many refs');
-    return new Download(http, first, layout);
+    return new SnapshotDownload(http, first, layout);
   }
 
   /** `sink` gets each byte once, in no order, and nothing after this has settled. */

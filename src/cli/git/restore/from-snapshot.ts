@@ -13,7 +13,7 @@ import { BRANCH_PREFIX, PACKED_REFS, packedRefLines, type Ref, SORTED_HEADER } f
 import { trackingConfig } from '../../../git/tracking-config.ts';
 import { gitOutput } from '../transport/run.ts';
 import { checkOut, fetchObjects } from './checkout.ts';
-import { badSnapshot, type Download } from './download.ts';
+import { badSnapshot, type SnapshotDownload } from './download.ts';
 import { gitOptions, type Job, type Route } from './job.ts';
 import type { OriginRefs } from './listing.ts';
 import { Members } from './members.ts';
@@ -23,7 +23,7 @@ async function allOf(work: readonly unknown[]): Promise<void> {
   for (const result of await Promise.allSettled(work)) if (result.status === 'rejected') throw result.reason;
 }
 
-async function receive(download: Download, members: Members, signal: AbortSignal): Promise<void> {
+async function receive(download: SnapshotDownload, members: Members, signal: AbortSignal): Promise<void> {
   // The bar's library takes a noticeable time to load.
   const bar = process.stderr.isTTY ? await import('../../progress.ts') : undefined;
   const progress = bar?.startProgress('Receiving a snapshot', download.sizeBytes);
@@ -69,7 +69,7 @@ async function catchUp(job: Job, route: Route, tips: ReadonlySet<string>, origin
 /** Gives whether the snapshot was behind. `route` is asked once the cache has accepted a login. */
 export async function cloneFromSnapshot(
   job: Job,
-  download: Download,
+  download: SnapshotDownload,
   listing: Promise<OriginRefs>,
   route: () => Route,
 ): Promise<boolean> {

@@ -1,11 +1,16 @@
-import type { RestoreOptions } from '../../commands/git-restore.ts';
+import type { ClientOptions } from '../../client.ts';
 import type { GitSettings } from '../transport/config.ts';
-import type { GitOptions } from '../transport/run.ts';
-import { type ConfigPairs, configEnvironment, type Source } from './source.ts';
+import type { UserGitOptions } from '../transport/run.ts';
+import { type ConfigPairs, configEnvironment, type RestoreSource } from './source.ts';
+
+export interface RestoreOptions extends ClientOptions {
+  readonly ref?: string;
+  readonly commit?: string;
+}
 
 /** What every step of one restore needs. */
 export interface Job {
-  readonly source: Source;
+  readonly source: RestoreSource;
   readonly options: RestoreOptions;
   readonly settings: GitSettings;
   /** The work tree. */
@@ -36,6 +41,6 @@ export const NO_REPOSITORY: NodeJS.ProcessEnv = Object.fromEntries(
   ].map((name) => [`GIT_${name}`, undefined]),
 );
 
-export function gitOptions({ cwd, signal }: Job, config: ConfigPairs = []): GitOptions {
+export function gitOptions({ cwd, signal }: Job, config: ConfigPairs = []): UserGitOptions {
   return { cwd, signal, env: { ...NO_REPOSITORY, ...configEnvironment(config) } };
 }

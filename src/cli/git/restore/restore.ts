@@ -2,19 +2,18 @@
 import { join } from 'node:path';
 import { CacheError, codeOf, messageOf } from '../../../base/errors.ts';
 import { formatBytes } from '../../../base/units.ts';
-import type { RestoreOptions } from '../../commands/git-restore.ts';
 import { interruptibly } from '../../interrupt.ts';
 import { lfsUrlOf } from '../helper/lfs.ts';
 import { GitSettings } from '../transport/config.ts';
 import type { GitHttp } from '../transport/http.ts';
 import { gitOutput } from '../transport/run.ts';
 import { checkChoice, checkOut } from './checkout.ts';
-import { Download } from './download.ts';
+import { SnapshotDownload } from './download.ts';
 import { cloneFromSnapshot } from './from-snapshot.ts';
-import { gitOptions, type Job, NO_REPOSITORY, type Route } from './job.ts';
+import { gitOptions, type Job, NO_REPOSITORY, type RestoreOptions, type Route } from './job.ts';
 import { listRefs } from './listing.ts';
-import { connect, type Source, sendingHeaders, sourceOf } from './source.ts';
-import { Staging } from './staging.ts';
+import { connect, type RestoreSource, sendingHeaders, sourceOf } from './source.ts';
+import { StagingDirectory } from './staging.ts';
 
 /** A plain clone would only meet these again. */
 const FINAL_FAULTS = ['no-such-revision', 'ENOSPC', 'EDQUOT'];
@@ -23,9 +22,9 @@ type Attempt = { readonly done: string } | { readonly obstacle: string; readonly
 
 const tell = (line: string): void => void process.stderr.write(`cachew: ${line}\n`);
 
-const toOrigin = ({ remoteUrl, originConfig }: Source): Route => ({ url: remoteUrl, config: originConfig });
+const toOrigin = ({ remoteUrl, originConfig }: RestoreSource): Route => ({ url: remoteUrl, config: originConfig });
 
-function toCache({ urlOnCache }: Source, http: GitHttp): Route {
+function toCache({ urlOnCache }: RestoreSource, http: GitHttp): Route {
   return { url: urlOnCache, config: [urlOnCache, lfsUrlOf(urlOnCache)].flatMap((url) => sendingHeaders(http, url)) };
 }
 
@@ -39,7 +38,7 @@ async function trySnapshot(job: Job, env: NodeJS.ProcessEnv): Promise<Attempt> {
     const http = await connect(source, job.options, { settings, env });
     const starting = settings.checksObjects
       ? Promise.reject(new CacheError('unsupported-setting', 'fsckObjects is set'))
-      : Download.start(http, signal);
+      : SnapshotDownload.start(http, signal);
     const listing = listRefs(http, signal);
     // A cache that lists the refs can serve a plain clone too.
     route = listing.then(
@@ -70,7 +69,7 @@ export async function restore(url: string, directory: string, options: RestoreOp
   const source = sourceOf(url, options);
   checkChoice(options);
   await interruptibly(async (signal) => {
-    const staging = new Staging(directory);
+    const staging = new StagingDirectory(directory);
     try {
       const cwd = staging.path;
       // Like `git clone`, it reads no config of a repository that it happens to run in.

@@ -6,7 +6,7 @@ import { GitHttp, type GitHttpOptions } from '../transport/http.ts';
 
 export type ConfigPairs = readonly (readonly [key: string, value: string])[];
 
-export interface Source {
+export interface RestoreSource {
   /** What the user typed, without a password. It becomes the clone's `origin`. */
   readonly remoteUrl: string;
   /** Whose logins apply. For an SSH URL it is the same repository over HTTPS. */
@@ -18,7 +18,7 @@ export interface Source {
 
 const SCP_LIKE = /^(?:[^@/:\s]+@)?([^@/:\s-][^@/:\s]*):\/?([^/:].*)$/;
 
-export function sourceOf(text: string, options: ClientOptions): Source {
+export function sourceOf(text: string, options: ClientOptions): RestoreSource {
   const [, host, path] = text.includes('://') ? [] : (SCP_LIKE.exec(text) ?? []);
   const spelt = host ? `ssh://${host}/${path}` : text;
   const url = URL.canParse(spelt) && !/^-|[\p{Cc}\s]/u.test(text) ? new URL(spelt) : undefined;
@@ -38,7 +38,11 @@ export function sourceOf(text: string, options: ClientOptions): Source {
   };
 }
 
-export function connect(source: Source, { authorization }: ClientOptions, options: GitHttpOptions): Promise<GitHttp> {
+export function connect(
+  source: RestoreSource,
+  { authorization }: ClientOptions,
+  options: GitHttpOptions,
+): Promise<GitHttp> {
   return GitHttp.to(source.urlOnCache, { ...options, originUrl: source.loginUrl, authorization });
 }
 

@@ -18,7 +18,7 @@ function requireEmpty(directory: string, except?: string): void {
   if (found) throw new CacheError('not-empty', `${directory} is not empty (it holds ${found}), so it was left alone`);
 }
 
-export class Staging {
+export class StagingDirectory {
   /** The work tree, for now. */
   readonly path: string;
   readonly #directory: string;

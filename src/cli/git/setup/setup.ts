@@ -4,13 +4,20 @@ import { bodyStream, collectBody } from '../../../base/http.ts';
 import { packagedFile } from '../../../base/package.ts';
 import { MIB, MINUTE_MS } from '../../../base/units.ts';
 import { findOnPath } from '../../../tools/programs.ts';
-import { cacheUrl } from '../../client.ts';
-import type { SetupOptions } from '../../commands/git-setup.ts';
+import { type ClientOptions, cacheUrl } from '../../client.ts';
 import { GitSettings } from '../transport/config.ts';
 import { GitHttp } from '../transport/http.ts';
 import { gitOutput } from '../transport/run.ts';
 import { removeRules, replaceRules } from './config-file.ts';
 import { type CachedOrigin, parseOrigins, type Rule, rulesFor } from './rules.ts';
+
+export interface SetupOptions extends ClientOptions {
+  readonly system?: boolean;
+  readonly undo?: boolean;
+  readonly helper?: boolean;
+  readonly ssh: boolean;
+  readonly caFile?: string;
+}
 
 const MAX_ORIGIN_LIST_BYTES = MIB;
 const LIST_TIMEOUT_MS = MINUTE_MS;

@@ -1,5 +1,5 @@
 /** Git's config, read once, with the rules by which `http.<url>.*` applies to a URL (git-config, "http.<url>.*"). */
-import { type GitOptions, gitOutput } from './run.ts';
+import { gitOutput, type UserGitOptions } from './run.ts';
 
 export interface ConfigEntry {
   /** In lower case, like `name`. */
@@ -58,7 +58,7 @@ export class GitSettings {
   }
 
   /** All that git would read in that directory, `-c` and includes too. */
-  static async read(options: GitOptions = {}): Promise<GitSettings> {
+  static async read(options: UserGitOptions = {}): Promise<GitSettings> {
     return new GitSettings(parseConfigList(await gitOutput(['config', '--list', '-z'], options)));
   }
 

@@ -53,7 +53,7 @@ async function proxyOf(settings: GitSettings, url: URL, env: NodeJS.ProcessEnv):
   const fromEnvironment = url.protocol === 'https:' ? env.https_proxy || env.HTTPS_PROXY : env.http_proxy;
   const named = settings.http('proxy', url).at(-1) ?? (fromEnvironment || env.all_proxy || env.ALL_PROXY);
   if (!named) return undefined;
-  const { proxyFor } = await import('../../../origin/proxy.ts');
+  const { proxyFor } = await import('../../../base/proxy-environment.ts');
   const chosen = proxyFor(url, { http_proxy: named, https_proxy: named, no_proxy: env.no_proxy || env.NO_PROXY });
   if (!chosen) return undefined;
   if (!/^https?:/i.test(chosen) || !URL.canParse(chosen)) throw unsupported('a proxy that is not HTTP or HTTPS');

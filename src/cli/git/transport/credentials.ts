@@ -1,5 +1,5 @@
 /** Git's credential helpers, through `git credential` (git-credential, "Input/output format"). */
-import { type GitOptions, runGit } from './run.ts';
+import { runGit, type UserGitOptions } from './run.ts';
 
 export type CredentialFields = readonly (readonly [name: string, value: string])[];
 
@@ -29,7 +29,7 @@ export function authorizationOf(fields: CredentialFields): string {
 export async function fillCredential(
   url: URL,
   known: CredentialFields,
-  options: GitOptions,
+  options: UserGitOptions,
 ): Promise<CredentialFields | undefined> {
   const input = formatCredential([['url', url.href], ...known]);
   const { code, stdout } = await runGit(['credential', 'fill'], { ...options, input });
@@ -40,7 +40,7 @@ export async function fillCredential(
 export async function reportCredential(
   verdict: 'approve' | 'reject',
   fields: CredentialFields,
-  options: GitOptions,
+  options: UserGitOptions,
 ): Promise<void> {
   await runGit(['credential', verdict], { ...options, input: formatCredential(fields) });
 }

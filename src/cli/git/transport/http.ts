@@ -6,9 +6,9 @@ import { MINUTE_MS } from '../../../base/units.ts';
 import { GitSettings } from './config.ts';
 import { type Opener, openerFor } from './connection.ts';
 import { authorizationOf, basicAuthorization, fillCredential, reportCredential } from './credentials.ts';
-import type { GitOptions } from './run.ts';
+import type { UserGitOptions } from './run.ts';
 
-export interface GitHttpOptions extends Pick<GitOptions, 'cwd' | 'env'> {
+export interface GitHttpOptions extends Pick<UserGitOptions, 'cwd' | 'env'> {
   /** The origin's URL that this one stands for. The default is what `cachew git setup` recorded. */
   readonly originUrl?: string | undefined;
   /** Replaces every other `Authorization`, and no credential helper is asked. */

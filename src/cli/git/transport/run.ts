@@ -3,7 +3,7 @@ import { spawn } from 'node:child_process';
 import { CacheError, codeOf, messageOf } from '../../../base/errors.ts';
 import { formatBytes, MIB } from '../../../base/units.ts';
 
-export interface GitOptions {
+export interface UserGitOptions {
   readonly cwd?: string | undefined;
   /** Laid over this process's environment. `undefined` removes a variable. */
   readonly env?: NodeJS.ProcessEnv | undefined;
@@ -24,7 +24,7 @@ const MAX_OUTPUT_BYTES = 256 * MIB;
 const MAX_ERROR_CHARACTERS = 8000;
 
 /** Any exit code is a result. It throws only if git could not run, said too much, or was aborted. */
-export function runGit(args: readonly string[], options: GitOptions = {}): Promise<GitResult> {
+export function runGit(args: readonly string[], options: UserGitOptions = {}): Promise<GitResult> {
   const { cwd, env, input, showErrors, signal } = options;
   return new Promise((resolve, reject) => {
     const child = spawn('git', args, {
@@ -59,7 +59,7 @@ export function runGit(args: readonly string[], options: GitOptions = {}): Promi
 }
 
 /** Gives the output without its last line feed, or throws with git's own words. */
-export async function gitOutput(args: readonly string[], options: GitOptions = {}): Promise<string> {
+export async function gitOutput(args: readonly string[], options: UserGitOptions = {}): Promise<string> {
   const { code, stdout, stderr } = await runGit(args, options);
   if (code === 0) return stdout.replace(/\n$/, '');
   const command = args.find((arg, index) => !arg.startsWith('-') && !/^-[cC]$/.test(args[index - 1] ?? ''));

@@ -4,7 +4,7 @@ import { CacheError } from '../../../base/errors.ts';
 import { collectBody, type HeaderMap, type Reply } from '../../../base/http.ts';
 import { MIB } from '../../../base/units.ts';
 import type { Origin } from '../../../origin/origins.ts';
-import type { Ask, Download, DownloadReply } from '../../http-cache/download.ts';
+import type { Download, DownloadReply, DownloadRequest } from '../../http-cache/download.ts';
 import { onlyAboutTheFile } from '../../http-cache/headers.ts';
 import type { AssetPath } from './asset-path.ts';
 
@@ -51,32 +51,39 @@ export async function readAssets(release: Reply): Promise<Asset[]> {
 export class ReleasesApi {
   readonly #download: Download;
   readonly #releasesUrl: string;
-  readonly #vouched: true | undefined;
+  readonly #referredByOrigin: true | undefined;
 
   /** The API of a listed origin may be reached without an origin block of its own. */
   constructor(download: Download, origin: Origin, apiUrl: string, { owner, repository }: AssetPath) {
     this.#download = download;
     this.#releasesUrl = `${apiUrl}/repos/${owner}/${repository}/releases`;
-    this.#vouched = origin.config && true;
+    this.#referredByOrigin = origin.config && true;
   }
 
-  release(tag: string | undefined, ask: Ask): Promise<DownloadReply> {
+  release(tag: string | undefined, ask: DownloadRequest): Promise<DownloadReply> {
     const path = tag === undefined ? 'latest' : `tags/${encodeURIComponent(tag)}`;
     return this.#get(path, 'application/vnd.github+json', ask);
   }
 
   /** The URL is made here, and not taken from the release, so a token goes to no host but the API's. */
-  content({ id }: Asset, ask: Ask): Promise<DownloadReply> {
+  content({ id }: Asset, ask: DownloadRequest): Promise<DownloadReply> {
     return this.#get(`assets/${id}`, 'application/octet-stream', ask);
   }
 
-  async #get(path: string, accept: string, ask: Ask): Promise<DownloadReply> {
+  async #get(path: string, accept: string, ask: DownloadRequest): Promise<DownloadReply> {
     const { context, subject } = this.#download;
     // The API refuses a request that names no user agent.
     const headers: HeaderMap = { 'user-agent': 'cachew', ...ask.headers, accept };
     const url = `${this.#releasesUrl}/${path}`;
-    const vouched = this.#vouched;
-    const reply = await context.client.fetch({ ...ask, headers, url, subject, followRedirects: true, vouched });
+    const referredByOrigin = this.#referredByOrigin;
+    const reply = await context.client.fetch({
+      ...ask,
+      headers,
+      url,
+      subject,
+      followRedirects: true,
+      referredByOrigin,
+    });
     // GitHub reports a spent rate limit as 403, which must not pass for a refusal of the caller.
     const limited =
       reply.status === 403 && (reply.headers['x-ratelimit-remaining'] === '0' || 'retry-after' in reply.headers);

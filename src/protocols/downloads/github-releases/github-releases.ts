@@ -1,7 +1,7 @@
 import type { GithubReleasesConfig } from '../../../config/blocks/downloads.ts';
 import type { Plan } from '../../../engine/plan.ts';
 import type { CacheRequest } from '../../../engine/request.ts';
-import { type OperatorCredential, operatorCredentials } from '../../../origin/credentials.ts';
+import type { OperatorCredential } from '../../../origin/credentials.ts';
 import type { Origin } from '../../../origin/origins.ts';
 import { anonymous, fileDownload } from '../../http-cache/download.ts';
 import { downloadName } from '../../http-cache/names.ts';
@@ -34,7 +34,7 @@ export function githubReleases(context: ProtocolContext, config: GithubReleasesC
     if (config.lend && config.privateOrgs.includes(owner.toLowerCase())) {
       return { id: 'operator github-releases', authorization: async () => `Bearer ${config.token}` };
     }
-    return operatorCredentials(context).forLending(origin, name);
+    return context.credentials.forLending(origin, name);
   }
 
   function plan(request: CacheRequest, origin: Origin, name: string, asked: AssetPath): Plan {

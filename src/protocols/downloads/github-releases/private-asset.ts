@@ -7,7 +7,7 @@ import { hashParts } from '../../../base/hash.ts';
 import { closeBody, filterHeaders, type HeaderMap, type Reply, textReply } from '../../../base/http.ts';
 import type { CachePlan, Call, Plan } from '../../../engine/plan.ts';
 import type { OperatorCredential } from '../../../origin/credentials.ts';
-import type { Ask, Download } from '../../http-cache/download.ts';
+import type { Download, DownloadRequest } from '../../http-cache/download.ts';
 import { headersForWholeBody, SANDBOX } from '../../http-cache/headers.ts';
 import { factReply, type LookUp, lookUp, refusalPlan } from '../../http-cache/look-up.ts';
 import { addressOf, admitWhole, insteadOfFill, storedPlan } from '../../http-cache/stored.ts';
@@ -15,7 +15,7 @@ import { type Asset, readAssets } from './api.ts';
 import type { AssetPath } from './asset-path.ts';
 import { type AssetSource, publicAssetPlan } from './public-asset.ts';
 
-async function asHolderOf(login: OperatorCredential, ask: Ask): Promise<Ask> {
+async function asHolderOf(login: OperatorCredential, ask: DownloadRequest): Promise<DownloadRequest> {
   return { ...ask, headers: { ...ask.headers, authorization: await login.authorization('bearer') } };
 }
 
@@ -26,7 +26,7 @@ function listAssets(
   call: Call,
 ): Promise<LookUp<Asset[]>> {
   const release = source.downloadAt({ ...path, file: '' });
-  const ask = async (anonymous: Ask) => {
+  const ask = async (anonymous: DownloadRequest) => {
     const reply = await source.api.release(path.tag, await asHolderOf(login, anonymous));
     // Only the ETag is kept: the API's own lifetime of a minute would hide a replaced asset.
     if (reply.status === 200) return factReply(reply, await readAssets(reply), /^etag$/);
@@ -52,7 +52,7 @@ function contentPlan(source: AssetSource, download: Download, asset: Asset, logi
       kind: 'source',
       async open({ signal }) {
         const whole = headersForWholeBody(download.headers);
-        const ask: Ask = {
+        const ask: DownloadRequest = {
           method: 'GET',
           headers: whole,
           signal,
@@ -96,7 +96,7 @@ async function publicOr(refusal: Reply, source: AssetSource, path: AssetPath, ca
 export function privateAssetPlan(source: AssetSource, path: AssetPath, login: OperatorCredential): Plan {
   const download = source.downloadAt(path);
   return {
-    kind: 'consult',
+    kind: 'deferred',
     estimate: () => storedPlan(download),
     async next(call) {
       const found = await listAssets(source, path, login, call).catch(asRefusal);

@@ -3,7 +3,7 @@ import { closeBody } from '../../../base/http.ts';
 import { SECOND_MS } from '../../../base/units.ts';
 import type { Plan } from '../../../engine/plan.ts';
 import type { Origin } from '../../../origin/origins.ts';
-import type { Ask, Download, DownloadReply } from '../../http-cache/download.ts';
+import type { Download, DownloadReply, DownloadRequest } from '../../http-cache/download.ts';
 import { onlyAboutTheFile, withoutLifetime } from '../../http-cache/headers.ts';
 import { downloadPlan } from '../../http-cache/http-cache.ts';
 import { factReply, lookUp, refusalPlan } from '../../http-cache/look-up.ts';
@@ -49,7 +49,7 @@ function publicDownload({ api, downloadAt }: AssetSource, path: AssetPath): Down
 }
 
 /** The tag that `latest` redirects to, or `null` for an origin that answers in any other way. */
-async function askLatestTag(source: AssetSource, latest: AssetPath, ask: Ask): Promise<DownloadReply> {
+async function askLatestTag(source: AssetSource, latest: AssetPath, ask: DownloadRequest): Promise<DownloadReply> {
   const { context, subject } = source.downloadAt(latest);
   const url = source.origin.url + formatAssetPath(latest);
   const reply = await context.client.fetch({ ...ask, url, subject });
@@ -67,10 +67,13 @@ export function publicAssetPlan(source: AssetSource, path: AssetPath): Plan {
   if (path.tag !== undefined) return downloadPlan(publicDownload(source, path));
   const download = source.downloadAt(path);
   return {
-    kind: 'consult',
+    kind: 'deferred',
     estimate: () => storedPlan(download),
     async next(call) {
-      const question = { resource: `tag-1 ${download.resource}`, ask: (ask: Ask) => askLatestTag(source, path, ask) };
+      const question = {
+        resource: `tag-1 ${download.resource}`,
+        ask: (ask: DownloadRequest) => askLatestTag(source, path, ask),
+      };
       const found = await lookUp<string | null>(download, question, call);
       if (found.kind === 'refused') return refusalPlan(found.reply);
       const tagged = publicDownload(source, { ...path, tag: found.fact ?? undefined });

@@ -5,7 +5,6 @@ import { MINUTE_MS, SECOND_MS } from '../../../base/units.ts';
 import type { GomodConfig } from '../../../config/blocks/downloads.ts';
 import { type Plan, replyPlan } from '../../../engine/plan.ts';
 import type { CacheRequest } from '../../../engine/request.ts';
-import { operatorCredentials } from '../../../origin/credentials.ts';
 import type { Origin } from '../../../origin/origins.ts';
 import { anonymous, type Download, fileDownload, withLentCredential } from '../../http-cache/download.ts';
 import { downloadPlan } from '../../http-cache/http-cache.ts';
@@ -44,7 +43,7 @@ export class ChecksumDatabases {
         : this.#planAt(this.#direct(request, database, asked.path), database, asked);
     if (known && Date.now() - known.atMs < REMEMBER_ROUTE_MS) return planBy(known.carried);
     return {
-      kind: 'consult',
+      kind: 'deferred',
       next: async () => planBy((await this.#askProxy(request, database)) ?? known?.carried ?? false),
     };
   }
@@ -75,7 +74,7 @@ export class ChecksumDatabases {
     const file = this.#download(request, database, `${url}/sumdb/${database.name}${path}`);
     const download = forPublicProxy(file, origin);
     const name = downloadName(origin, [...segments, 'sumdb', database.name]);
-    return withLentCredential(download, operatorCredentials(this.#context).forLending(origin, name), 'basic');
+    return withLentCredential(download, this.#context.credentials.forLending(origin, name), 'basic');
   }
 
   /** The caller's credentials are for the proxy, so they go to no other host. */

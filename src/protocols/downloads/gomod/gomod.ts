@@ -2,7 +2,6 @@ import { textReply } from '../../../base/http.ts';
 import { type GomodConfig, goProxyUrl } from '../../../config/blocks/downloads.ts';
 import { type Plan, replyPlan } from '../../../engine/plan.ts';
 import type { CacheRequest } from '../../../engine/request.ts';
-import { operatorCredentials } from '../../../origin/credentials.ts';
 import { fileDownload, withLentCredential } from '../../http-cache/download.ts';
 import { downloadPlan } from '../../http-cache/http-cache.ts';
 import { locate } from '../../http-cache/names.ts';
@@ -55,7 +54,7 @@ export function gomodProtocol(context: ProtocolContext, config: GomodConfig): Pr
     return readOnlyMatch(request, { ...subject, origin: proxy.origin }, (): Plan => {
       const file = fileDownload(context, request, { subject, settings: config, url: proxy.url + asked.path });
       const own = secret ? forPrivateProxy(file, proxy.origin) : forPublicProxy(file, proxy.origin);
-      const lent = operatorCredentials(context).forLending(proxy.origin, subject.repository);
+      const lent = context.credentials.forLending(proxy.origin, subject.repository);
       const download = withLentCredential(own, lent, 'basic');
       const recognizer = recognizerOf(asked);
       return downloadPlan(recognizer ? immutableDownload(download, recognizer) : download);

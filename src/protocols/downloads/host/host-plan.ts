@@ -3,7 +3,6 @@ import { closeBody, filterHeaders, type HeaderMap, type Reply } from '../../../b
 import type { HostConfig } from '../../../config/blocks/downloads.ts';
 import type { PassPlan, Plan } from '../../../engine/plan.ts';
 import { type CacheRequest, pathAndQuery } from '../../../engine/request.ts';
-import { operatorCredentials } from '../../../origin/credentials.ts';
 import { headersForOrigin } from '../../../origin/forwarding.ts';
 import type { Origin } from '../../../origin/origins.ts';
 import { type Download, ENTRY_VERSION, withLentCredential, withoutSession } from '../../http-cache/download.ts';
@@ -15,7 +14,7 @@ import { actionOf } from '../../relay.ts';
 import { sandboxed, withCookiesUnder, withoutHostSettings } from './prefix-headers.ts';
 
 /** One request under a `host` or `artifactory` strategy. */
-export interface HostVisit {
+export interface HostRequest {
   readonly request: CacheRequest;
   readonly config: HostConfig;
   readonly origin: Origin;
@@ -35,38 +34,39 @@ const SAFE_METHODS = ['GET', 'HEAD', 'OPTIONS', 'TRACE'];
 const CLAIM = /^(forwarded|x-real-ip|x-forwarded-(?!for$|proto$).*)$/;
 
 /** The rest of a URL's path, if the strategy covers it. */
-function pathUnder({ baseUrl }: HostVisit, url: URL): string | undefined {
+function pathUnder({ baseUrl }: HostRequest, url: URL): string | undefined {
   const plain = url.origin + url.pathname;
   return `${plain}/`.startsWith(`${baseUrl}/`) ? plain.slice(baseUrl.length) : undefined;
 }
 
-function resolve({ baseUrl, path }: HostVisit, reference: string | undefined): URL | undefined {
+function resolve({ baseUrl, path }: HostRequest, reference: string | undefined): URL | undefined {
   return reference !== undefined && URL.canParse(reference, baseUrl + path)
     ? new URL(reference, baseUrl + path)
     : undefined;
 }
 
 /** Keeps a client that came by a prefix on the cache, and sends it to the origin for what the strategy does not cover. */
-function withLocationForClient<Answer extends Reply>(visit: HostVisit, reply: Answer): Answer {
-  const url = visit.request.inPlace ? undefined : resolve(visit, reply.headers.location);
+function withLocationForClient<Answer extends Reply>(hostRequest: HostRequest, reply: Answer): Answer {
+  const url = hostRequest.request.inPlace ? undefined : resolve(hostRequest, reply.headers.location);
   if (!url) return reply;
-  const path = pathUnder(visit, url);
+  const path = pathUnder(hostRequest, url);
   // A path that began with two slashes would name another host.
-  const location = path === undefined ? url.href : (visit.mount + path).replace(/^\/*/, '/') + url.search + url.hash;
+  const location =
+    path === undefined ? url.href : (hostRequest.mount + path).replace(/^\/*/, '/') + url.search + url.hash;
   return { ...reply, headers: { ...reply.headers, location } };
 }
 
 /** The other files that the answer to a write says it has changed. */
-function linkedNames(visit: HostVisit, headers: HeaderMap): string[] {
+function linkedNames(hostRequest: HostRequest, headers: HeaderMap): string[] {
   return [headers.location, headers['content-location']].flatMap((reference) => {
-    const url = resolve(visit, reference);
-    const path = url && pathUnder(visit, url);
-    return path === undefined ? [] : [visit.nameOf(path)];
+    const url = resolve(hostRequest, reference);
+    const path = url && pathUnder(hostRequest, url);
+    return path === undefined ? [] : [hostRequest.nameOf(path)];
   });
 }
 
-/** What a visit sends to the origin, and who the origin will take it for. */
-function outgoingOf({ request, config, origin, ownHeaders }: HostVisit) {
+/** What a hostRequest sends to the origin, and who the origin will take it for. */
+function outgoingOf({ request, config, origin, ownHeaders }: HostRequest) {
   const reading = actionOf(request.method) === 'read';
   const forwarded = headersForOrigin(request.headers);
   const isCredential = (name: string): boolean => isCredentialHeader(name, config.credentialHeaders);
@@ -91,16 +91,16 @@ function outgoingOf({ request, config, origin, ownHeaders }: HostVisit) {
   };
 }
 
-function downloadOf(context: ProtocolContext, visit: HostVisit): Download {
-  const { request, config, subject, baseUrl, path, mount } = visit;
+function downloadOf(context: ProtocolContext, hostRequest: HostRequest): Download {
+  const { request, config, subject, baseUrl, path, mount } = hostRequest;
   const reading = actionOf(request.method) === 'read';
-  const { headers, credential, fixed, borrows, asEnvoyWould } = outgoingOf(visit);
+  const { headers, credential, fixed, borrows, asEnvoyWould } = outgoingOf(hostRequest);
   const url = baseUrl + (path || '/');
   const byPrefix = !request.inPlace && mount !== '';
 
   /** The client has to follow a redirect that needs its credentials again, or that moves a page's relative links. */
   const follows = (next: URL): boolean => {
-    const nextPath = pathUnder(visit, next);
+    const nextPath = pathUnder(hostRequest, next);
     return nextPath === undefined || !(download.credential || nextPath === `${path}/`);
   };
   const forClient = (answer: HeaderMap): HeaderMap => {
@@ -135,16 +135,16 @@ function downloadOf(context: ProtocolContext, visit: HostVisit): Download {
       const basePath = new URL(baseUrl).pathname.replace(/\/$/, '');
       const shown = forClient(byPrefix ? withCookiesUnder(mount, basePath, received) : received);
       const answer = { ...reply, headers: shown, received };
-      return reading && reply.status >= 300 ? withLocationForClient(visit, answer) : answer;
+      return reading && reply.status >= 300 ? withLocationForClient(hostRequest, answer) : answer;
     },
   };
-  const lent = reading ? operatorCredentials(context).forLending(visit.origin, subject.repository) : undefined;
+  const lent = reading ? context.credentials.forLending(hostRequest.origin, subject.repository) : undefined;
   const download = withLentCredential(borrows ? withoutSession(base) : base, lent, 'basic');
   return download;
 }
 
 /** The service relays a write itself, so that what it holds has ended before the writer learns of success (RFC 9111, 4.4). */
-function writePlan(visit: HostVisit, download: Download): PassPlan {
+function writePlan(hostRequest: HostRequest, download: Download): PassPlan {
   const relay = passPlan(download, 'write');
   return {
     ...relay,
@@ -152,21 +152,21 @@ function writePlan(visit: HostVisit, download: Download): PassPlan {
     async source(call) {
       const reply = await relay.source(call);
       if (reply.status >= 400) return reply;
-      const names = new Set([visit.subject.repository, ...linkedNames(visit, reply.headers)]);
+      const names = new Set([hostRequest.subject.repository, ...linkedNames(hostRequest, reply.headers)]);
       try {
         await Promise.all([...names].map((name) => download.context.cache.endFreshness(name)));
       } catch (error) {
         closeBody(reply.body);
         throw error;
       }
-      return withLocationForClient(visit, reply);
+      return withLocationForClient(hostRequest, reply);
     },
   };
 }
 
-export function hostPlan(context: ProtocolContext, visit: HostVisit): Plan {
-  const { method } = visit.request;
-  const download = downloadOf(context, visit);
+export function hostPlan(context: ProtocolContext, hostRequest: HostRequest): Plan {
+  const { method } = hostRequest.request;
+  const download = downloadOf(context, hostRequest);
   if (actionOf(method) === 'read') return downloadPlan(download);
-  return SAFE_METHODS.includes(method) ? passPlan(download, 'method') : writePlan(visit, download);
+  return SAFE_METHODS.includes(method) ? passPlan(download, 'method') : writePlan(hostRequest, download);
 }

@@ -5,7 +5,7 @@ import type { CacheRequest } from '../../../engine/request.ts';
 import { downloadName, locate, type Place, segmentsOf } from '../../http-cache/names.ts';
 import type { Match, Protocol, ProtocolContext } from '../../protocol.ts';
 import { actionOf } from '../../relay.ts';
-import { type HostVisit, hostPlan } from './host-plan.ts';
+import { type HostRequest, hostPlan } from './host-plan.ts';
 
 /** Artifactory would otherwise send large files from its cloud storage, past a cache that is in place. */
 const ARTIFACTORY_HEADERS = { 'x-jfrog-download-redirect-to': 'None' };
@@ -24,7 +24,7 @@ function matchOf(context: ProtocolContext, strategy: Strategy, request: CacheReq
   const origin = request.inPlace ?? target.origin;
   const nameOf = (path: string): string => downloadName(target.origin, [...target.segments, ...segmentsOf(path)]);
   const path = request.path.slice(mount.length);
-  const visit: HostVisit = {
+  const hostRequest: HostRequest = {
     request,
     config,
     origin: target.origin,
@@ -36,7 +36,7 @@ function matchOf(context: ProtocolContext, strategy: Strategy, request: CacheReq
     ownHeaders: protocol === 'artifactory' ? ARTIFACTORY_HEADERS : {},
   };
   const action = actionOf(request.method);
-  return { ...visit.subject, origin, action, takesOddPaths: true, plan: () => hostPlan(context, visit) };
+  return { ...hostRequest.subject, origin, action, takesOddPaths: true, plan: () => hostPlan(context, hostRequest) };
 }
 
 /** The start of the path as sent, if its segments after the first `skipped` are the strategy's prefix. */

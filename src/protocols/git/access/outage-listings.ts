@@ -6,11 +6,15 @@
 import { CacheError, toCacheError } from '../../../base/errors.ts';
 import { bodyStream, chunksOf, closeBody, isOutage, type Reply } from '../../../base/http.ts';
 import { MIB } from '../../../base/units.ts';
-import type { EntryAddress } from '../../../engine/plan.ts';
+import type { Answer, EntryAddress } from '../../../engine/plan.ts';
 import { readEntry } from '../../stored-entry.ts';
-import { readListing } from '../refs/listing.ts';
-import type { ListingRequest, StoredListing } from '../refs/listing-plan.ts';
+import { type ListingRequest, readListing } from '../refs/listing.ts';
 import { type Remote, storedHeaders } from '../remote.ts';
+
+export interface StoredListing extends Answer {
+  /** When the origin was asked, for an answer that comes from the store. */
+  readonly checkedAtMs?: number;
+}
 
 /** About 100,000 refs. */
 const MAX_COPY_BYTES = 8 * MIB;

@@ -5,7 +5,7 @@ import { MINUTE_MS, SECOND_MS } from '../../../base/units.ts';
 import type { PassPlan, Plan } from '../../../engine/plan.ts';
 import { bytesOf, pathAndQuery, type RequestBody } from '../../../engine/request.ts';
 import type { Remote } from '../remote.ts';
-import { downloadUrl, type KnownLinks } from './download.ts';
+import { downloadUrl, type KnownActions } from './download.ts';
 import { linkOf, reachability } from './download-action.ts';
 import {
   BATCH_ENDPOINT,
@@ -38,7 +38,7 @@ function withheld(object: unknown): unknown {
   return { oid, size, error: error ?? { code: 502, message } };
 }
 
-async function throughCache(remote: Remote, links: KnownLinks, answer: BatchAnswer): Promise<BatchAnswer> {
+async function throughCache(remote: Remote, links: KnownActions, answer: BatchAnswer): Promise<BatchAnswer> {
   const mayFollow = reachability(remote);
   const objects = answer.objects.map(async (object) => {
     const offer = offerIn(answer, object);
@@ -53,7 +53,7 @@ async function throughCache(remote: Remote, links: KnownLinks, answer: BatchAnsw
   return { ...answer, objects: await Promise.all(objects) };
 }
 
-async function rewritten(remote: Remote, links: KnownLinks, reply: Reply): Promise<Reply> {
+async function rewritten(remote: Remote, links: KnownActions, reply: Reply): Promise<Reply> {
   if (reply.status !== 200) return reply;
   const body = isEncoded(reply.headers) ? undefined : await collectBody(reply.body, MAX_BATCH_BYTES);
   const answer = body && parseBatchAnswer(body);
@@ -69,7 +69,7 @@ async function rewritten(remote: Remote, links: KnownLinks, reply: Reply): Promi
   };
 }
 
-async function planForBody(remote: Remote, links: KnownLinks, received: RequestBody): Promise<PassPlan> {
+async function planForBody(remote: Remote, links: KnownActions, received: RequestBody): Promise<PassPlan> {
   const sent = await bytesOf(received);
   const download = isEncoded(remote.request.headers) ? undefined : parseDownloadRequest(sent);
   // With the operator's login, the origin gets only what was understood here: parsers differ on a key that is repeated.
@@ -97,6 +97,6 @@ function borrowedRequest({ objects, ref, hash_algo }: Record<string, unknown>): 
   return Buffer.from(JSON.stringify({ operation: 'download', transfers: ['basic'], objects, ref, hash_algo }));
 }
 
-export function batchPlan(remote: Remote, links: KnownLinks): Plan {
+export function batchPlan(remote: Remote, links: KnownActions): Plan {
   return { kind: 'read-body', limitBytes: MAX_BATCH_BYTES, next: (body) => planForBody(remote, links, body) };
 }

@@ -54,8 +54,8 @@ export function reachability(remote: Remote): (link: DownloadAction) => Promise<
 
 export async function followLink(link: DownloadAction, signal: AbortSignal): Promise<Reply> {
   const { offeredTo: remote, url, headers, needsLogin } = link;
-  const vouched = remote.location.origin.config !== undefined;
-  const how = { followRedirects: true, fill: true, resume: 'digest', vouched } as const;
+  const referredByOrigin = remote.location.origin.config !== undefined;
+  const how = { followRedirects: true, fill: true, resume: 'digest', referredByOrigin } as const;
   const reply = await remote.fetchUrl({ url, method: 'GET', headers, signal, ...how }, needsLogin);
   if (!reply.redirects.some((redirect) => trespasses(remote, redirect))) return reply;
   closeBody(reply.body);

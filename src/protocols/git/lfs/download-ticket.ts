@@ -3,7 +3,7 @@
  * whoever holds it, a moment ago. It travels in the link, since git-lfs would send an `Authorization` header twice.
  */
 import { CacheError } from '../../../base/errors.ts';
-import { keyedHash, secretsEqual } from '../../../base/hash.ts';
+import { signToken, verifiedPayload } from '../../../base/signed-token.ts';
 import type { LfsObject } from './messages.ts';
 
 export interface DownloadTicket extends LfsObject {
@@ -12,13 +12,9 @@ export interface DownloadTicket extends LfsObject {
   readonly linkId: string;
 }
 
-function sign(secret: string, repositoryUrl: string, oid: string, claims: string): string {
-  return keyedHash(secret, ['lfs-ticket', repositoryUrl, oid, claims]);
-}
-
 export function issueTicket(secret: string, repositoryUrl: string, ticket: DownloadTicket): string {
   const claims = `1.${ticket.size}.${Math.floor(ticket.expiresAtMs)}.${ticket.linkId}`;
-  return `${claims}.${sign(secret, repositoryUrl, ticket.oid, claims)}`;
+  return signToken(secret, ['lfs-ticket', repositoryUrl, ticket.oid], claims);
 }
 
 /** Throws a 403 unless the ticket is good, after which git-lfs makes its batch call again. */
@@ -28,9 +24,9 @@ export function checkTicket(
   oid: string,
   text: string,
 ): DownloadTicket {
-  const [, claims = '', size, expiresAtMs, linkId = '', signature = ''] =
-    /^(1\.(\d+)\.(\d+)\.([\w-]+))\.(\w+)$/.exec(text) ?? [];
-  if (!secrets.some((secret) => secretsEqual(signature, sign(secret, repositoryUrl, oid, claims)))) {
+  const payload = verifiedPayload(secrets, ['lfs-ticket', repositoryUrl, oid], text) ?? '';
+  const [, size, expiresAtMs, linkId] = /^1\.(\d+)\.(\d+)\.([\w-]+)$/.exec(payload) ?? [];
+  if (!linkId) {
     throw new CacheError('bad-ticket', 'this link is not for this object; get one from the batch API', { status: 403 });
   }
   if (Number(expiresAtMs) < Date.now()) {

@@ -24,7 +24,7 @@ const MAX_KNOWN_LINK_BYTES = 32 * MIB;
 const LINK_OVERHEAD_BYTES = 400;
 
 /** The origin's links behind the tickets that this replica has issued. A repository's requests all reach one replica. */
-export class KnownLinks {
+export class KnownActions {
   readonly #links = new LRUCache<string, DownloadAction>({
     maxSize: MAX_KNOWN_LINK_BYTES,
     sizeCalculation: ({ url, headers, offeredTo }) =>

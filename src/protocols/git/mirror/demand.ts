@@ -12,7 +12,7 @@ const LONGEST_PAUSE_MS = { passing: HOUR_MS, lasting: 24 * HOUR_MS };
 /** So that repositories which do not fit side by side are not fetched whole in turn. */
 const PAUSE_AFTER_EVICTION_MS = 10 * MINUTE_MS;
 
-export interface Watch {
+export interface RepositoryDemand {
   readonly target: RepositoryAddress;
   /** When the origin last made each distinct pack. */
   readonly packs: Map<string, number>;
@@ -22,8 +22,8 @@ export interface Watch {
 }
 
 /** Which repositories keep missing, and which should be left alone for a while. */
-export class Demand {
-  readonly #watches = new LRUCache<string, Watch>({ max: MAX_WATCHED_REPOSITORIES });
+export class MirrorDemand {
+  readonly #watches = new LRUCache<string, RepositoryDemand>({ max: MAX_WATCHED_REPOSITORIES });
 
   notePack(target: RepositoryAddress, packKey: string): void {
     const { packs } = this.#watch(target);
@@ -83,7 +83,7 @@ export class Demand {
     for (const [url, { target }] of [...this.#watches]) if (target.name === name) this.#watches.delete(url);
   }
 
-  #watch({ origin, path, name }: RepositoryAddress): Watch {
+  #watch({ origin, path, name }: RepositoryAddress): RepositoryDemand {
     const target = { origin, path, name };
     const fresh = { target, packs: new Map(), failures: 0, pausedUntilMs: 0, error: undefined };
     const watch = this.#watches.get(urlOf(target)) ?? fresh;

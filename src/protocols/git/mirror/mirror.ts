@@ -4,7 +4,7 @@
  * Fetches, prunes and leases take turns. Readers take no turn, and neither does a geometric repack: git adds a pack before
  * any ref needs it, and removes one only when another holds its objects.
  */
-import { once, setMaxListeners } from 'node:events';
+import { setMaxListeners } from 'node:events';
 import { rm } from 'node:fs/promises';
 import { KeyedLock, Notifier, type Semaphore, withDeadline } from '../../../base/async.ts';
 import { CacheError, codeOf, toCacheError } from '../../../base/errors.ts';
@@ -19,7 +19,7 @@ import { namingMissingFile } from './faults.ts';
 import { Integrity } from './integrity.ts';
 import { linkRepository, MirrorLease } from './lease.ts';
 import { ObjectLookup } from './object-lookup.ts';
-import { type MirrorRecord, recordPath, writeRecord } from './record.ts';
+import { type MirrorRecord, recordPath, writeMirrorRecord } from './record.ts';
 import { repack } from './repack.ts';
 import { sync } from './sync.ts';
 
@@ -239,17 +239,10 @@ export class Mirror {
   }
 
   async #build(transport: GitTransport): Promise<void> {
-    const { signal } = this.#aborter;
-    const place = this.#parts.builds.acquire(BUILD_QUEUE_TIMEOUT_MS);
-    try {
-      // A purge must not have to wait for other mirrors' builds.
-      const admitted = signal.aborted || (await Promise.race([place, once(signal, 'abort')]));
-      signal.throwIfAborted();
-      if (!admitted) throw new CacheError('mirror-busy', 'other mirrors are being built; try again', { status: 503 });
-      await this.#fetch(transport);
-    } finally {
-      void place.then((release) => release?.());
-    }
+    // A purge must not have to wait for other mirrors' builds.
+    const release = await this.#parts.builds.acquire(BUILD_QUEUE_TIMEOUT_MS, this.#aborter.signal);
+    if (!release) throw new CacheError('mirror-busy', 'other mirrors are being built; try again', { status: 503 });
+    await this.#fetch(transport).finally(release);
   }
 
   async #fetch(transport: GitTransport, listed?: DatedListing): Promise<void> {
@@ -308,7 +301,7 @@ export class Mirror {
   #save(changes: Partial<MirrorRecord>): Promise<void> {
     this.#record &&= { ...this.#record, ...changes, usedAtMs: this.usedAtMs };
     return this.#turns.run('record', async () => {
-      if (this.#record && !this.#removed) await writeRecord(this.repository.directory, this.#record);
+      if (this.#record && !this.#removed) await writeMirrorRecord(this.repository.directory, this.#record);
     });
   }
 }

@@ -2,18 +2,17 @@
 import { join } from 'node:path';
 import { CacheError, codeOf, messageOf, toCacheError } from '../../../base/errors.ts';
 import { type GitConfig, repositorySettings } from '../../../config/blocks/git.ts';
-import { operatorCredentials } from '../../../origin/credentials.ts';
 import type { ProtocolContext } from '../../protocol.ts';
 import { GitRunner } from '../git-runner.ts';
 import { type GitTransport, operatorTransport, type RepositoryAddress, urlOf } from '../transport.ts';
 import type { RepositoryStats } from './bare-repository.ts';
-import { Demand } from './demand.ts';
+import { MirrorDemand } from './demand.ts';
 import type { MirrorLease } from './lease.ts';
 import type { Mirror, UpdateOptions } from './mirror.ts';
 import { MirrorRegistry, mayMirror } from './registry.ts';
 import { isAbandoned, isOverdue, needsPrune, needsRefs, needsRepack, roundIntervalMs } from './upkeep.ts';
 
-type MirrorsContext = Pick<ProtocolContext, 'config' | 'origins' | 'client' | 'cache' | 'log'>;
+type MirrorsContext = Pick<ProtocolContext, 'config' | 'origins' | 'client' | 'credentials' | 'cache' | 'log'>;
 
 export interface MirrorStatus extends Partial<RepositoryStats> {
   /** Folded: `github.com/acme/app`. */
@@ -39,7 +38,7 @@ export class Mirrors {
   readonly #context: MirrorsContext;
   readonly #config: GitConfig;
   readonly #registry: MirrorRegistry;
-  readonly #demand = new Demand();
+  readonly #demand = new MirrorDemand();
   readonly #loaded: Promise<void>;
   #timer: NodeJS.Timeout | undefined;
   #tending = false;
@@ -200,7 +199,7 @@ export class Mirrors {
   }
 
   #operatorTransport(target: RepositoryAddress): GitTransport {
-    const login = operatorCredentials(this.#context).forWork(target.origin, target.name);
+    const login = this.#context.credentials.forWork(target.origin, target.name);
     return operatorTransport(this.#context.client, target, login);
   }
 

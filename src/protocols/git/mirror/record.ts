@@ -34,7 +34,7 @@ export function recordPath(directory: string): string {
 }
 
 /** `undefined` for a record that is missing, damaged or of another version. */
-export async function readRecord(directory: string): Promise<MirrorRecord | undefined> {
+export async function readMirrorRecord(directory: string): Promise<MirrorRecord | undefined> {
   try {
     return recordSchema.parse(JSON.parse(await readFile(recordPath(directory), 'utf8')));
   } catch {
@@ -42,6 +42,6 @@ export async function readRecord(directory: string): Promise<MirrorRecord | unde
   }
 }
 
-export function writeRecord(directory: string, record: MirrorRecord): Promise<void> {
+export function writeMirrorRecord(directory: string, record: MirrorRecord): Promise<void> {
   return replaceFile(recordPath(directory), JSON.stringify(record));
 }

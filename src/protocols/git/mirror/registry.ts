@@ -12,7 +12,7 @@ import type { GitRunner } from '../git-runner.ts';
 import { type RepositoryAddress, urlOf } from '../transport.ts';
 import type { MirrorLease } from './lease.ts';
 import { Mirror, type MirrorParts } from './mirror.ts';
-import { type MirrorRecord, readRecord } from './record.ts';
+import { type MirrorRecord, readMirrorRecord } from './record.ts';
 
 const MAX_MIRRORS = 5000;
 const MAX_BUILDS = 2;
@@ -66,7 +66,7 @@ export class MirrorRegistry {
     await mkdir(root, { recursive: true, mode: 0o700 });
     for (const entry of await readdir(root)) {
       const directory = join(root, entry);
-      const record = await readRecord(directory);
+      const record = await readMirrorRecord(directory);
       const origin = record && origins.byHost(record.origin);
       const target = record && origin && { origin, path: record.path, name: record.name };
       if (target && urlOf(target) === record.url && mayMirror(config, target) && !this.find(target)) {

@@ -6,7 +6,8 @@ import type { EntryAddress } from '../../../engine/plan.ts';
 import type { PartHeader } from '../../../git/ready-pack-format.ts';
 import { readEntry } from '../../stored-entry.ts';
 import type { GitContext } from '../context.ts';
-import { type CacheableFetch, packFamily } from '../upload-pack/fetch.ts';
+import { packFamily } from '../upload-pack/fetch.ts';
+import type { CacheableFetch } from '../upload-pack/fetch-access.ts';
 
 export interface Base {
   readonly address: EntryAddress;

@@ -11,7 +11,8 @@ import {
 } from '../../../git/ready-pack-format.ts';
 import { declineReason, RESULT_TYPE } from '../../../git/smart-http.ts';
 import { storedHeaders } from '../remote.ts';
-import { type CacheableFetch, packPlan } from '../upload-pack/fetch.ts';
+import { packPlan } from '../upload-pack/fetch.ts';
+import type { CacheableFetch } from '../upload-pack/fetch-access.ts';
 import type { Indexer, ScratchRepository } from './indexer.ts';
 import { unwrapPack } from './unwrap.ts';
 

@@ -61,10 +61,10 @@ export function readyPackProtocol(context: GitContext): Protocol {
           const withBody: Plan = {
             kind: 'read-body',
             limitBytes: MAX_FETCH_BYTES,
-            next: (body) => ({ kind: 'consult', next: (call) => planFor(remote, body, call) }),
+            next: (body) => ({ kind: 'deferred', next: (call) => planFor(remote, body, call) }),
           };
           // The hook has no use for the body, since every answer needs the stream port.
-          return { kind: 'consult', next: async () => withBody };
+          return { kind: 'deferred', next: async () => withBody };
         },
       };
     },

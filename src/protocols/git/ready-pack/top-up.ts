@@ -11,7 +11,7 @@ import { bodyInMemory } from '../../../engine/request-body.ts';
 import { encodeFetch } from '../../../git/requests.ts';
 import { type FetchRequest, parseV2Fetch } from '../../../git/upload-pack-request.ts';
 import { heldOnlyPlan } from '../../stored-entry.ts';
-import type { CacheableFetch } from '../upload-pack/fetch.ts';
+import type { CacheableFetch } from '../upload-pack/fetch-access.ts';
 import type { Base } from './bases.ts';
 import type { Indexer } from './indexer.ts';
 import { partPlan } from './part.ts';

@@ -8,8 +8,8 @@ import type { Answer, Outcome, Plan } from '../../../engine/plan.ts';
 import { lineOf, PktLineDecoder, pktLine } from '../../../git/pkt-line.ts';
 import { ADVERTISEMENT_ENDPOINT, ADVERTISEMENT_TYPE, declineReason, protocolVersion } from '../../../git/smart-http.ts';
 import { type Remote, storedHeaders } from '../remote.ts';
-import { ADVERTISEMENT_QUERY } from './listing.ts';
-import { FRESH_REFS, type ListingRequest, loadListing } from './listing-plan.ts';
+import { ADVERTISEMENT_QUERY, type ListingRequest } from './listing.ts';
+import { FRESH_REFS, loadListing } from './listing-plan.ts';
 
 /** A server's capabilities change only when it is upgraded. */
 const MAX_ADVERTISEMENT_AGE_MS = 10 * MINUTE_MS;
@@ -131,7 +131,7 @@ async function answerWithoutRefs(remote: Remote): Promise<Answer | undefined> {
 
 export function advertisementPlan(remote: Remote): Plan {
   return {
-    kind: 'consult',
+    kind: 'deferred',
     async next(call) {
       const challenge = call.observing ? undefined : rememberedChallenge(remote);
       if (challenge) return { kind: 'reply', reply: challenge, outcome: REMEMBERED };

@@ -13,7 +13,8 @@ import { KIB } from '../../../base/units.ts';
 import { isRefusal } from '../../../engine/grants.ts';
 import { RefParser, type ServerTraits } from '../../../git/refs.ts';
 import { ADVERTISEMENT_TYPE, declineReason } from '../../../git/smart-http.ts';
-import type { Remote } from '../remote.ts';
+import type { GitCaller } from '../caller.ts';
+import type { GitContext } from '../context.ts';
 
 /** Real ones are a few hundred bytes. */
 const MAX_REMEMBERED_BYTES = 4 * KIB;
@@ -40,22 +41,24 @@ function challengeIn({ status, headers }: Reply, body: Body): Reply | undefined 
   return { status, headers: kept, body: whole ? body : NO_BYTES };
 }
 
-export async function learnFromRefusal(remote: Remote, { status }: ReplyHead): Promise<void> {
+export async function learnFromRefusal(context: GitContext, caller: GitCaller, { status }: ReplyHead): Promise<void> {
   if (!isRefusal(status)) return;
-  remote.view.forget();
-  await Promise.all([
-    remote.context.cache.dropGrant(remote.access),
-    remote.context.outages.noteRefusal(remote, status),
-  ]);
+  caller.view.forget();
+  await Promise.all([context.cache.dropGrant(caller.access), context.outages.noteRefusal(caller, status)]);
 }
 
 /** Gives the answer back unread. A short one then has a Buffer for its body. */
-export async function learnFromAdvertisement(remote: Remote, reply: Reply, askedForV2: boolean): Promise<Reply> {
+export async function learnFromAdvertisement(
+  context: GitContext,
+  caller: GitCaller,
+  reply: Reply,
+  askedForV2: boolean,
+): Promise<Reply> {
   if (isOutage(reply.status)) return reply;
-  const { state } = remote;
+  const { state } = caller;
   const { body } = await peekBody(reply.body, MAX_V2_ADVERTISEMENT_BYTES);
   const atMs = Date.now();
-  if (remote.anonymous) {
+  if (caller.anonymous) {
     const challenge = challengeIn(reply, body);
     state.challenge = challenge && { reply: challenge, atMs, unansweredSinceMs: atMs };
   }
@@ -64,6 +67,6 @@ export async function learnFromAdvertisement(remote: Remote, reply: Reply, asked
     const server = short ? serverOf(body) : undefined;
     state.advertisement = short && server ? { body, server, atMs } : undefined;
   }
-  if (reply.status >= 300 && reply.status < 400) await remote.context.cache.dropGrant(remote.access);
+  if (reply.status >= 300 && reply.status < 400) await context.cache.dropGrant(caller.access);
   return { ...reply, body };
 }

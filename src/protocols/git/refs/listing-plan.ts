@@ -21,24 +21,9 @@ import type { RequestBody } from '../../../engine/request.ts';
 import { pktLine } from '../../../git/pkt-line.ts';
 import { declineReason, RESULT_TYPE } from '../../../git/smart-http.ts';
 import type { LsRefsRequest } from '../../../git/upload-pack-request.ts';
-import { copyForOutage, orCopyInOutage } from '../access/outage-listings.ts';
+import { copyForOutage, orCopyInOutage, type StoredListing } from '../access/outage-listings.ts';
 import { type Remote, SILENT_ORIGIN_MS, storedHeaders } from '../remote.ts';
-import { ListingBuilder, NO_REF, type RefQuery } from './listing.ts';
-
-export interface ListingRequest {
-  /** Tells this listing from the repository's others. */
-  readonly key: readonly string[];
-  readonly contentType: string;
-  readonly query: RefQuery;
-  /** A client asked, and not the cache for its own use. */
-  readonly forClient: boolean;
-  readonly ask: (signal: AbortSignal) => Promise<Reply>;
-}
-
-export interface StoredListing extends Answer {
-  /** When the origin was asked, for an answer that comes from the store. */
-  readonly checkedAtMs?: number;
-}
+import { ListingBuilder, type ListingRequest, NO_REF } from './listing.ts';
 
 export const FRESH_REFS: Outcome = { result: 'pass', reason: 'fresh-refs' };
 
@@ -196,7 +181,7 @@ export function lsRefsPlan(
     ask: (signal) => remote.post(body, { headers: remote.headersForFill(), signal, compressible: true }),
   };
   return {
-    kind: 'consult',
+    kind: 'deferred',
     async next(call) {
       const { reply, outcome } = await loadListing(remote, request, call);
       // It may have shown the client a tag that no listing here has.

@@ -1,6 +1,6 @@
 /** What one answer of the origin said about a repository's refs, small enough to keep in memory. */
 import { createHash } from 'node:crypto';
-import { type Body, chunksOf, closeBody } from '../../../base/http.ts';
+import { type Body, chunksOf, closeBody, type Reply } from '../../../base/http.ts';
 import type { ObjectFormat } from '../../../git/object-format.ts';
 import {
   type Head,
@@ -12,6 +12,16 @@ import {
   TAG_PREFIX,
 } from '../../../git/refs.ts';
 import { CLONE_PREFIXES } from '../../../git/requests.ts';
+
+export interface ListingRequest {
+  /** Tells this listing from the repository's others. */
+  readonly key: readonly string[];
+  readonly contentType: string;
+  readonly query: RefQuery;
+  /** A client asked, and not the cache for its own use. */
+  readonly forClient: boolean;
+  readonly ask: (signal: AbortSignal) => Promise<Reply>;
+}
 
 /** What a listing was asked for. */
 export interface RefQuery {

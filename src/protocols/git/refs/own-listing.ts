@@ -9,8 +9,8 @@ import { declineReason, type ProtocolVersion, serviceCall } from '../../../git/s
 import { dialectOfServer, type FetchDialect } from '../access/objects.ts';
 import type { Remote } from '../remote.ts';
 import type { GitTransport } from '../transport.ts';
-import { ADVERTISEMENT_QUERY, covers, type Listing, readListing } from './listing.ts';
-import { type ListingRequest, loadListing } from './listing-plan.ts';
+import { ADVERTISEMENT_QUERY, covers, type Listing, type ListingRequest, readListing } from './listing.ts';
+import { loadListing } from './listing-plan.ts';
 
 export interface OwnListingOptions {
   readonly prefixes: readonly string[];

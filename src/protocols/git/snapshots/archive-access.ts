@@ -17,7 +17,7 @@ import { heldOnlyPlan } from '../../stored-entry.ts';
 import { mayHaveAll, rememberedClaim } from '../access/objects.ts';
 import { dialectOfOrigin } from '../refs/own-listing.ts';
 import type { Remote } from '../remote.ts';
-import { addressOf } from './catalog.ts';
+import { snapshotAddress } from './catalog.ts';
 
 export function gonePlan(status: number): Plan {
   return replyPlan('snapshot-gone', textReply(status, 'cachew: this snapshot is no longer held; start again'));
@@ -32,7 +32,7 @@ export function archivePlan(
 ): CachePlan {
   return {
     kind: 'cache',
-    address: addressOf(location, 'archive', id),
+    address: snapshotAddress(location, 'archive', id),
     subject,
     access,
     source: gonePlan(gone),
@@ -44,7 +44,7 @@ export function archivePlan(
 async function* tipsOf(remote: Remote, id: string, layout: Layout, call: Call): AsyncGenerator<Set<string>> {
   const span = memberSpans(layout).at(-1) as Span;
   const range = { start: archiveOffset(span.start), end: archiveOffset(span.end - 1) + 1 };
-  const plan = heldOnlyPlan(addressOf(remote.location, 'archive', id), remote.subject);
+  const plan = heldOnlyPlan(snapshotAddress(remote.location, 'archive', id), remote.subject);
   const { reply } = await remote.context.cache.load(plan, call, range);
   const hash = createHash('sha256');
   let [offset, rest] = [range.start, NO_BYTES];
@@ -69,7 +69,7 @@ async function* tipsOf(remote: Remote, id: string, layout: Layout, call: Call): 
 export async function mayHaveSnapshot(remote: Remote, id: string, call: Call): Promise<boolean> {
   const claim = rememberedClaim(remote, `snapshot ${id}`);
   if (claim.holds(0)) return true;
-  const archive = await remote.context.cache.peek(addressOf(remote.location, 'archive', id));
+  const archive = await remote.context.cache.peek(snapshotAddress(remote.location, 'archive', id));
   const layout = parseLayout(archive?.head.headers[LAYOUT_HEADER] ?? '');
   if (!layout) return false;
   const dialect = await dialectOfOrigin(remote, call);

@@ -9,7 +9,7 @@ import type { Mirror } from '../mirror/mirror.ts';
 import type { Listing } from '../refs/listing.ts';
 import { listCloneRefs } from '../refs/own-listing.ts';
 import type { Remote } from '../remote.ts';
-import { addressOf, type Snapshot } from './catalog.ts';
+import { type Snapshot, snapshotAddress } from './catalog.ts';
 
 export const BUNDLE_ENDPOINT = 'snapshot.bundle';
 const BUNDLE_HEADERS = { 'content-type': 'application/x-git-bundle', 'cache-control': 'private, no-cache' };
@@ -80,7 +80,7 @@ export async function bundlePlan(remote: Remote, call: Call): Promise<Plan> {
   }
   return {
     kind: 'cache',
-    address: addressOf(location, 'bundle', base, head.id, head.target),
+    address: snapshotAddress(location, 'bundle', base, head.id, head.target),
     subject,
     access,
     source: {

@@ -26,7 +26,7 @@ export interface Snapshot extends CloneState {
   readonly checkedAtMs: number;
 }
 
-export type Caller = GitTransport & { readonly access: Access };
+export type SnapshotCaller = GitTransport & { readonly access: Access };
 
 export const ARCHIVE_TYPE = 'application/zstd';
 const FORMAT_VERSION = '1';
@@ -40,7 +40,7 @@ const LASTING_FAULTS = ['snapshot-too-large', 'too-large', 'archive-failed', 'gi
 const FAULT_MEMORY_MS = 5 * MINUTE_MS;
 const MAX_REMEMBERED_FAULTS = 1000;
 
-export function addressOf(target: RepositoryAddress, ...key: string[]): EntryAddress {
+export function snapshotAddress(target: RepositoryAddress, ...key: string[]): EntryAddress {
   return { scope: target.name, key: ['snapshot', FORMAT_VERSION, urlOf(target), ...key], lifetime: 'fixed' };
 }
 
@@ -64,15 +64,15 @@ export class Catalog {
   /** The newest snapshot whose archive is still held. It checks no access. */
   async held(target: RepositoryAddress): Promise<Snapshot | undefined> {
     const { cache } = this.#context;
-    const newest = await cache.peek(addressOf(target, 'newest'));
+    const newest = await cache.peek(snapshotAddress(target, 'newest'));
     const snapshot = newest && snapshotIn(newest.head);
-    return snapshot && (await cache.peek(addressOf(target, 'archive', snapshot.id))) ? snapshot : undefined;
+    return snapshot && (await cache.peek(snapshotAddress(target, 'archive', snapshot.id))) ? snapshot : undefined;
   }
 
   /** A snapshot with all that the origin had at `sinceMs`, or one that was already being made if `anyNew` allows. */
   async refresh(
     target: RepositoryAddress,
-    caller: Caller | undefined,
+    caller: SnapshotCaller | undefined,
     sinceMs: number,
     anyNew = false,
   ): Promise<Snapshot> {
@@ -102,22 +102,20 @@ export class Catalog {
       throw error;
     });
     const either = AbortSignal.any([signal, lease.signal]);
-    const place = this.#builds.acquire(BUILD_QUEUE_TIMEOUT_MS);
     try {
-      const admitted = await unlessAborted(place, either);
-      if (!admitted) throw new CacheError('snapshot-busy', 'other snapshots are being made', { status: 503 });
-      return await work(lease, either);
+      const release = await this.#builds.acquire(BUILD_QUEUE_TIMEOUT_MS, either);
+      if (!release) throw new CacheError('snapshot-busy', 'other snapshots are being made', { status: 503 });
+      return await work(lease, either).finally(release);
     } finally {
-      void place.then((release) => release?.());
       await lease.release();
     }
   }
 
-  #plan(target: RepositoryAddress, caller: Caller | undefined, sinceMs: number): CachePlan {
+  #plan(target: RepositoryAddress, caller: SnapshotCaller | undefined, sinceMs: number): CachePlan {
     let record = '';
     return {
       kind: 'cache',
-      address: addressOf(target, 'newest'),
+      address: snapshotAddress(target, 'newest'),
       subject: { protocol: 'git', repository: target.name },
       access: caller?.access,
       freshness: {
@@ -170,8 +168,8 @@ export class Catalog {
 
   async #store(target: RepositoryAddress, lease: MirrorLease, state: CloneState, signal: AbortSignal) {
     const { cache, mirrors, git } = this.#context;
-    const order = { git: mirrors.git, lease, originUrl: publicUrlOf(target), limitBytes: git.mirrorLimitMb * MIB };
-    const { layout, archive } = await archiveClone({ ...order, signal }, state);
+    const options = { git: mirrors.git, lease, originUrl: publicUrlOf(target), limitBytes: git.mirrorLimitMb * MIB };
+    const { layout, archive } = await archiveClone({ ...options, signal }, state);
     const [id, madeAtMs] = [randomBytes(16).toString('hex'), Date.now()];
     const headers = {
       'content-type': ARCHIVE_TYPE,
@@ -181,14 +179,14 @@ export class Catalog {
       [COMMIT_HEADER]: state.commit,
       [LAYOUT_HEADER]: formatLayout(layout),
     };
-    const { sizeBytes } = await cache.put(addressOf(target, 'archive', id), { status: 200, headers }, archive);
+    const { sizeBytes } = await cache.put(snapshotAddress(target, 'archive', id), { status: 200, headers }, archive);
     return { ...state, id, sizeBytes, madeAtMs };
   }
 
   async #retire(target: RepositoryAddress, { id }: Snapshot): Promise<void> {
     const { cache, log } = this.#context;
     try {
-      if ((await this.held(target))?.id !== id) await cache.delete(addressOf(target, 'archive', id));
+      if ((await this.held(target))?.id !== id) await cache.delete(snapshotAddress(target, 'archive', id));
     } catch (error) {
       log.warn({ repository: target.name, error: messageOf(error) }, 'a replaced snapshot could not be removed');
     }

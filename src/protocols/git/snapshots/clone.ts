@@ -18,9 +18,9 @@ import type { MirrorLease } from '../mirror/lease.ts';
 import { readRefs } from '../mirror/packed-refs.ts';
 import { archiveOf } from './archive.ts';
 import { leadingFrame } from './leading-frame.ts';
-import { filesOf, tooLargeForSnapshot } from './tree.ts';
+import { tooLargeForSnapshot, treeFiles } from './tree.ts';
 
-export interface CloneOrder {
+export interface CloneOptions {
   readonly git: GitRunner;
   readonly lease: MirrorLease;
   /** What the clone's `origin` is. */
@@ -62,7 +62,7 @@ export async function stateOf(lease: MirrorLease): Promise<CloneState> {
   return { commit, branch: target.slice(BRANCH_PREFIX.length), digest: hash.digest('hex') };
 }
 
-function configOf({ lease, originUrl }: CloneOrder, branch: string): string {
+function configOf({ lease, originUrl }: CloneOptions, branch: string): string {
   const sha1 = lease.objectFormat === 'sha1';
   return [
     `[core]\n\trepositoryformatversion = ${sha1 ? 0 : 1}\n\tfilemode = true\n\tbare = false\n\tlogallrefupdates = true`,
@@ -73,19 +73,19 @@ function configOf({ lease, originUrl }: CloneOrder, branch: string): string {
   ].join('\n');
 }
 
-async function checkSize({ git, lease, limitBytes, signal }: CloneOrder, commit: string): Promise<void> {
+async function checkSize({ git, lease, limitBytes, signal }: CloneOptions, commit: string): Promise<void> {
   let totalBytes = 0;
-  for await (const files of filesOf(git, commit, { cwd: lease.directory, env: { GIT_DIR: '.' }, signal })) {
+  for await (const files of treeFiles(git, commit, { cwd: lease.directory, env: { GIT_DIR: '.' }, signal })) {
     for (const { sizeBytes } of files) totalBytes += Math.max(sizeBytes, BLOCK_BYTES);
     if (totalBytes > limitBytes) throw tooLargeForSnapshot(`its files take over ${formatBytes(limitBytes)}`);
   }
 }
 
-async function checkOut(order: CloneOrder, { commit, branch }: CloneState): Promise<void> {
-  const { git, lease, signal } = order;
+async function checkOut(options: CloneOptions, { commit, branch }: CloneState): Promise<void> {
+  const { git, lease, signal } = options;
   const cwd = join(lease.directory, REST);
   for (const folder of FOLDERS) await mkdir(join(cwd, '.git', folder), { recursive: true });
-  await writeFile(join(cwd, '.git/config'), configOf(order, branch));
+  await writeFile(join(cwd, '.git/config'), configOf(options, branch));
   await writeFile(join(cwd, '.git/HEAD'), `ref: ${BRANCH_PREFIX}${branch}\n`);
   await writeFile(join(cwd, '.git/refs/remotes/origin/HEAD'), `ref: refs/remotes/origin/${branch}\n`);
   await git.run(['read-tree', '-u', '--reset', commit], {
@@ -97,7 +97,7 @@ async function checkOut(order: CloneOrder, { commit, branch }: CloneState): Prom
   });
 }
 
-async function writePack({ git, lease, signal }: CloneOrder, { commit, branch }: CloneState): Promise<Layout> {
+async function writePack({ git, lease, signal }: CloneOptions, { commit, branch }: CloneState): Promise<Layout> {
   const root = join(lease.directory, LEADING);
   const folder = join(root, 'objects/pack');
   await mkdir(folder, { recursive: true });
@@ -136,13 +136,13 @@ async function outdateFiles(index: string): Promise<void> {
 
 /** Everything is made inside the lease's directory, so read the archive before the lease is released. */
 export async function archiveClone(
-  order: CloneOrder,
+  options: CloneOptions,
   state: CloneState,
 ): Promise<{ layout: Layout; archive: AsyncIterable<Buffer> }> {
-  const { lease, signal } = order;
-  await checkSize(order, state.commit);
-  await checkOut(order, state);
-  const layout = await writePack(order, state);
+  const { lease, signal } = options;
+  await checkSize(options, state.commit);
+  await checkOut(options, state);
+  const layout = await writePack(options, state);
   await outdateFiles(join(lease.directory, REST, '.git/index'));
   async function* frames(): AsyncGenerator<Buffer> {
     yield* leadingFrame(join(lease.directory, LEADING), layout, signal);

@@ -1,5 +1,5 @@
 import type { GitOptions, GitRunner } from '../git-runner.ts';
-import { filesOf } from './tree.ts';
+import { treeFiles } from './tree.ts';
 
 export interface LfsPointer {
   readonly oid: string;
@@ -25,7 +25,7 @@ async function pointersAmong(git: GitRunner, ids: readonly string[], options: Gi
 /** The LFS objects that the files of a commit point to, each once. */
 export async function lfsPointersOf(git: GitRunner, commit: string, options: GitOptions): Promise<LfsPointer[]> {
   const small = new Set<string>();
-  for await (const files of filesOf(git, commit, options)) {
+  for await (const files of treeFiles(git, commit, options)) {
     for (const { id, sizeBytes } of files) {
       if (sizeBytes >= MIN_POINTER_BYTES && sizeBytes <= MAX_POINTER_BYTES) small.add(id);
     }

@@ -14,7 +14,7 @@ import { listCloneRefs } from '../refs/own-listing.ts';
 import type { Remote } from '../remote.ts';
 import { archiveOf } from './archive.ts';
 import { mirrorWithHead } from './bundle.ts';
-import { ARCHIVE_TYPE, addressOf, type Catalog } from './catalog.ts';
+import { ARCHIVE_TYPE, type Catalog, snapshotAddress } from './catalog.ts';
 import { type LfsPointer, lfsPointersOf } from './lfs-pointers.ts';
 import { tooLargeForSnapshot } from './tree.ts';
 
@@ -39,7 +39,7 @@ async function pointersAt(remote: Remote, catalog: Catalog, commit: string, call
     );
   const plan: CachePlan = {
     kind: 'cache',
-    address: addressOf(location, 'lfs-pointers', commit),
+    address: snapshotAddress(location, 'lfs-pointers', commit),
     subject,
     access: undefined,
     source: {
@@ -155,7 +155,7 @@ export async function lfsSnapshotPlan(remote: Remote, catalog: Catalog, call: Ca
   await checkOffers(remote, commit, pointers, call);
   return {
     kind: 'cache',
-    address: addressOf(location, 'lfs', commit),
+    address: snapshotAddress(location, 'lfs', commit),
     subject,
     access,
     source: {

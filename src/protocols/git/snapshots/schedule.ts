@@ -6,7 +6,7 @@ import { MINUTE_MS } from '../../../base/units.ts';
 import { repositorySettings } from '../../../config/blocks/git.ts';
 import type { GitContext } from '../context.ts';
 import { type RepositoryAddress, urlOf } from '../transport.ts';
-import type { Caller, Catalog, Snapshot } from './catalog.ts';
+import type { Catalog, Snapshot, SnapshotCaller } from './catalog.ts';
 
 interface Job {
   readonly target: RepositoryAddress;
@@ -48,7 +48,7 @@ export class Schedule {
   }
 
   /** A caller with a grant is getting `snapshot`. If it is overdue, theirs may be the only login that can renew it. */
-  noteUse(target: RepositoryAddress, snapshot: Snapshot, caller: Caller): void {
+  noteUse(target: RepositoryAddress, snapshot: Snapshot, caller: SnapshotCaller): void {
     const intervalMs = this.#intervalMs(target);
     if (intervalMs === 0) return;
     const nowMs = Date.now();
@@ -90,7 +90,7 @@ export class Schedule {
     if (kept && delayMs > 0) this.#plan(job, delayMs);
   }
 
-  async #refresh(job: Job, caller: Caller | undefined): Promise<boolean> {
+  async #refresh(job: Job, caller: SnapshotCaller | undefined): Promise<boolean> {
     const { target, listed } = job;
     if (job.refreshing) return true;
     job.refreshing = true;

@@ -1,13 +1,11 @@
 /** The routes under a repository's URL that serve snapshots, in the shape that Block's `cachew` client expects. */
 import { CacheError } from '../../../base/errors.ts';
 import { jsonReply } from '../../../base/http.ts';
-import { foldRepositoryPath } from '../../../base/pattern.ts';
 import { type Call, type Plan, replyPlan } from '../../../engine/plan.ts';
 import { NO_BUNDLE_QUERY, SNAPSHOT_ENDPOINT, WARM_ENDPOINT, type WarmAnswer } from '../../../git/snapshot-format.ts';
 import type { Protocol } from '../../protocol.ts';
-import { decodeSegment } from '../../router.ts';
 import type { GitContext } from '../context.ts';
-import { locateRepository } from '../location.ts';
+import { locateRepository, repositoryAt } from '../location.ts';
 import { listCloneRefs } from '../refs/own-listing.ts';
 import { Remote } from '../remote.ts';
 import type { RepositoryAddress } from '../transport.ts';
@@ -34,12 +32,8 @@ const MAX_NEW_SNAPSHOTS = 2;
 
 function warmTargets({ git, origins, mirrors, log }: GitContext): RepositoryAddress[] {
   return git.settings.warm.flatMap((text) => {
-    const url = new URL(text);
-    const owner = origins.ownerOf(url);
-    const origin = owner ?? origins.byHost(url.host);
-    const path = owner ? text.slice(owner.url.length) : url.pathname;
-    const name = foldRepositoryPath(`${origin?.name}${path.split('/').map(decodeSegment).join('/')}`);
-    if (origin && mirrors.allows({ origin, path, name })) return { origin, path, name };
+    const target = repositoryAt(origins, new URL(text));
+    if (target && mirrors.allows(target)) return target;
     log.warn({ url: text }, 'this is on the warm list, but may not be mirrored');
     return [];
   });
@@ -112,7 +106,7 @@ export function snapshotProtocol(context: GitContext): Protocol {
       throw new CacheError('no-snapshots', 'this repository is not mirrored, so it has no snapshots', { status: 404 });
     }
     return {
-      kind: 'consult',
+      kind: 'deferred',
       async next(call) {
         // Whether a snapshot is held, and what a mirror has, is already something about the repository.
         const reply = await context.cache.refusalOf(remote.access);

@@ -15,7 +15,7 @@ export function tooLargeForSnapshot(problem: string): CacheError {
 }
 
 /** Every file and link of a commit, some at a time. */
-export async function* filesOf(git: GitRunner, commit: string, options: GitOptions): AsyncGenerator<TreeFile[]> {
+export async function* treeFiles(git: GitRunner, commit: string, options: GitOptions): AsyncGenerator<TreeFile[]> {
   const output = await git.stream(['ls-tree', '-r', '-t', '-l', '-z', commit], options);
   let rest = '';
   let count = 0;

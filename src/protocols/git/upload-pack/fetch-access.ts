@@ -1,4 +1,4 @@
-/** Which objects a caller must be allowed, to be given the answer to a fetch. */
+/** A fetch that the cache can answer, and which objects its caller must be allowed. */
 
 import { hashParts } from '../../../base/hash.ts';
 import type { Access } from '../../../engine/plan.ts';
@@ -7,6 +7,18 @@ import type { FetchRequest } from '../../../git/upload-pack-request.ts';
 import { dialectOfFetch, MAX_IDS_PER_PROOF, mayHaveAll, objectAccess, rememberedClaim } from '../access/objects.ts';
 import type { Remote } from '../remote.ts';
 import { idsInBody } from './request-body.ts';
+import type { FetchTags } from './tags.ts';
+
+/** A fetch that the pack cache can answer. */
+export interface CacheableFetch {
+  readonly remote: Remote;
+  readonly body: RequestBody;
+  readonly fetch: FetchRequest;
+  /** With `include-tag`. */
+  readonly tags: FetchTags | undefined;
+  /** What a caller needs to be given the answer by anyone but the origin. */
+  readonly access: Access;
+}
 
 const UNSHALLOW_DEPTH = '2147483647';
 

@@ -1,28 +1,17 @@
 /** Plans a `git-upload-pack` POST. */
 import { isGzipped } from '../../../base/compression.ts';
 import { isEncoded } from '../../../base/http.ts';
-import type { Access, CachePlan, Call, PassPlan, Plan } from '../../../engine/plan.ts';
+import type { CachePlan, Call, PassPlan, Plan } from '../../../engine/plan.ts';
 import type { RequestBody } from '../../../engine/request.ts';
 import { type ProtocolVersion, protocolVersion, REQUEST_TYPE } from '../../../git/smart-http.ts';
 import type { FetchRequest } from '../../../git/upload-pack-request.ts';
 import { lsRefsPlan } from '../refs/listing-plan.ts';
 import type { Remote } from '../remote.ts';
-import { fetchAccess, provenLongFetch } from './fetch-access.ts';
+import { type CacheableFetch, fetchAccess, provenLongFetch } from './fetch-access.ts';
 import { objectInfoPlan } from './object-info.ts';
 import { packSource } from './pack-source.ts';
 import { MAX_REQUEST_BYTES, parseUploadPackBody } from './request-body.ts';
-import { type FetchTags, tagsFor } from './tags.ts';
-
-/** A fetch that the pack cache can answer. */
-export interface CacheableFetch {
-  readonly remote: Remote;
-  readonly body: RequestBody;
-  readonly fetch: FetchRequest;
-  /** With `include-tag`. */
-  readonly tags: FetchTags | undefined;
-  /** What a caller needs to be given the answer by anyone but the origin. */
-  readonly access: Access;
-}
+import { tagsFor } from './tags.ts';
 
 /** `undefined` when the headers alone show that the request cannot be cached. */
 export function uploadPackPlan(remote: Remote): Plan | undefined {
@@ -45,7 +34,7 @@ async function planForBody(remote: Remote, body: RequestBody, version: ProtocolV
   const untagged = { remote, body, fetch: parsed, tags: undefined, access: access ?? remote.access };
   if (access && !parsed.options.has('include-tag')) return packPlan(untagged);
   return {
-    kind: 'consult',
+    kind: 'deferred',
     estimate: () => packPlan(untagged),
     async next(call) {
       const resolved = await resolveFetch(remote, body, parsed, call);

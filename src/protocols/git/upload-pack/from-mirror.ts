@@ -12,8 +12,7 @@ import type { Mirror } from '../mirror/mirror.ts';
 import { coversTags, readListing } from '../refs/listing.ts';
 import type { DatedListing } from '../refs/state.ts';
 import { type Remote, storedHeaders } from '../remote.ts';
-import type { CacheableFetch } from './fetch.ts';
-import { unshallows } from './fetch-access.ts';
+import { type CacheableFetch, unshallows } from './fetch-access.ts';
 import { decodedBody, idsInBody } from './request-body.ts';
 
 interface MirrorFetch extends CacheableFetch {

@@ -68,7 +68,7 @@ function answerText({ withSize, ids }: ObjectInfoRequest, sizes: readonly (numbe
 export function objectInfoPlan(remote: Remote, body: RequestBody, toOrigin: Plan): Plan {
   const { mirrors, cache } = remote.context;
   return {
-    kind: 'consult',
+    kind: 'deferred',
     async next() {
       const mirror = mirrors.ready(remote.location);
       const request = mirror?.record && (await readRequest(remote, body, mirror.record.objectFormat));

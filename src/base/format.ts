@@ -1,4 +1,4 @@
-import { HOUR_MS, MINUTE_MS, SECOND_MS } from '../base/units.ts';
+import { HOUR_MS, MINUTE_MS, SECOND_MS } from './units.ts';
 
 export function formatCount(count: number): string {
   return count.toLocaleString('en-US');

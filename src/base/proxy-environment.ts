@@ -1,6 +1,5 @@
 import ipaddr from 'ipaddr.js';
-import { parseAddress, withoutBrackets } from '../base/address.ts';
-import type { Environment } from '../config/hcl.ts';
+import { parseAddress, withoutBrackets } from './address.ts';
 
 function exempts(rule: string, host: string, port: number): boolean {
   if (ipaddr.isValidCIDR(rule)) {
@@ -14,7 +13,7 @@ function exempts(rule: string, host: string, port: number): boolean {
 }
 
 /** The proxy that `HTTPS_PROXY`, `HTTP_PROXY` and `NO_PROXY` choose for a URL. It may hold a login: never log it. */
-export function proxyFor(url: URL, environment: Environment): string | undefined {
+export function proxyFor(url: URL, environment: NodeJS.ProcessEnv): string | undefined {
   const secure = url.protocol === 'https:';
   const proxy = secure
     ? environment.https_proxy || environment.HTTPS_PROXY
