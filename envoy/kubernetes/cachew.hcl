@@ -24,7 +24,7 @@ opa {
 cache memory {
   limit-mb = 256
 }
-# Mirrors share the volume, so the two limits together must stay below its size.
+# Mirrors share the volume, so the two limits and the bodies on their way in must stay below its size.
 cache disk {
   limit-mb = 50000
 }
