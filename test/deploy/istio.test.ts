@@ -45,7 +45,10 @@ describe('the Istio patches, spliced into a static config, before two replicas a
       const careless = await startIstioGateway({ ...setting, edit });
       t.after(careless.close);
       const fetch = await warmFetch(careless.inPlace, 'small');
-      assert.match((await fetch({}, { localAddress: DENIED_ADDRESS })).cacheStatus, /^cachew; hit/);
+      // Only the hook of the replica that holds the caller's proof answers by itself.
+      await eventually(async () =>
+        /^cachew; hit/.test((await fetch({}, { localAddress: DENIED_ADDRESS })).cacheStatus),
+      );
     });
   });
 

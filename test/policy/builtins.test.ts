@@ -21,8 +21,12 @@ async function assertAgrees(calls: Record<string, unknown[][]>) {
   const text = rego(`allow := {${rules.join(',\n')}}`);
   const host = new Host(new HttpSender());
   const opa = { kind: 'rego', policy: { file: 'cases', firstLine: 1, text } } as const;
-  const policy = await buildPolicy(opa, host.builtins, new AbortController().signal);
-  const ours = host.run({ nowMs: Date.now(), answers: new Map() }, () => policy.evaluate(calls)).value;
+  const policy = await buildPolicy(opa, {
+    builtins: host.builtins,
+    lends: false,
+    signal: new AbortController().signal,
+  });
+  const ours = host.run({ nowMs: Date.now(), answers: new Map() }, () => policy.evaluate('allow', calls)).value;
   const theirs = await opaEval('data.cachew.authz.allow', text, calls);
   const differences = Object.entries(calls).flatMap(([name, cases]) => {
     compared.add(name);

@@ -44,7 +44,7 @@ export async function openReplica(caches: string, state = scratch('state')) {
     async fetch(key): Promise<Buffer | undefined> {
       const entry = await store.open(key);
       try {
-        if (!entry || (entry.secure && !(await entry.copyToLocal()))) return undefined;
+        if (!entry || (entry.copyToLocal && !(await entry.copyToLocal()))) return undefined;
         return Buffer.concat(await drain(entry.read()));
       } finally {
         entry?.close();

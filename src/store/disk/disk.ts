@@ -204,7 +204,7 @@ export class DiskTier implements Tier {
       const { size, mtimeMs, atimeMs } = await file.stat();
       const stored = await readRecord(file, size);
       if (!stored || pathOf(stored.key) !== path) {
-        this.#onFault(new CacheError('damaged-entry', `the stored file ${path} is damagedEntry, and was removed`));
+        this.#onFault(new CacheError('damaged-entry', `the stored file ${path} is damaged, and was removed`));
       } else if (expiryMs(stored.record, this.maxTtlMs) > Date.now()) {
         if (Date.now() - atimeMs > MINUTE_MS) await file.utimes(new Date(), new Date(mtimeMs)).catch(() => {});
         return { ...stored, file, fileBytes: size, mtimeMs: Math.round(mtimeMs) };
