@@ -85,7 +85,7 @@ export async function admit(
     client,
     startedAt,
     line,
-    claims: { scheme, client, inPlace: inPlace?.name },
+    claims: { scheme, client, inPlace: inPlace?.name, allowedInOutage: decision.allowedInOutage },
     direct,
     // A login for the cache itself, which the policy has now seen. Envoy would pass it on to the origin.
     withheld: 'proxy-authorization' in headers ? [...withheld, 'proxy-authorization'] : withheld,

@@ -19,6 +19,8 @@ export interface TicketClaims {
   readonly client: string;
   /** The name of the origin that was addressed in place. */
   readonly inPlace?: string | undefined;
+  /** See `PolicyDecision.allowedInOutage`. */
+  readonly allowedInOutage?: boolean | undefined;
 }
 
 /** A ticket proves to any replica that the hook allowed this very request a moment ago. */

@@ -29,6 +29,8 @@ export interface PolicyRequest {
 
 export interface PolicyDecision {
   readonly allowed: boolean;
+  /** The policy also answers for this caller while the origin cannot. */
+  readonly allowedInOutage?: boolean;
   /** The client's address as the policy saw it. */
   readonly clientIp: string;
   /** Why the policy could not decide, which denies. It holds no credential. */

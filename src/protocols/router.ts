@@ -20,6 +20,8 @@ export interface Arrival {
   readonly scheme: string;
   readonly headers: HeaderMap;
   readonly inPlace: ListedOrigin | undefined;
+  /** Known only at the stream port, which alone meets an outage. */
+  readonly allowedInOutage?: boolean | undefined;
 }
 
 export interface Routed {
@@ -76,7 +78,7 @@ export class Router {
   }
 
   /** Never throws: a request that is malformed or unknown has a match whose plan says so. */
-  route({ line: { method, authority, target }, scheme, headers, inPlace }: Arrival): Routed {
+  route({ line: { method, authority, target }, scheme, headers, inPlace, allowedInOutage }: Arrival): Routed {
     const queryAt = target.indexOf('?');
     const path = queryAt < 0 ? target : target.slice(0, queryAt);
     const request: CacheRequest = {
@@ -88,6 +90,7 @@ export class Router {
       headers,
       baseUrl: (!inPlace && this.#publicUrl) || `${scheme}://${authority}`,
       inPlace,
+      allowedInOutage,
     };
     const unknown = { protocol: 'none', origin: undefined, repository: undefined, action: actionOf(method) };
     try {

@@ -50,6 +50,7 @@ function arrive(context: ListenerContext, incoming: IncomingMessage): RequestCon
     scheme: claims.scheme,
     headers: headersOf(incoming),
     inPlace,
+    allowedInOutage: claims.allowedInOutage,
   });
   const allowed = refusal ? { ...match, plan: () => errorPlan(match, refusal) } : match;
   return { request, match: allowed, authority: line.authority, client: claims.client, startedAt };
