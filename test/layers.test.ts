@@ -28,6 +28,9 @@ const LAYERS = {
   cli: [...CORE, 'git', 'store', 'policy', 'tools', 'listener', 'envoy', 'operations', 'service'],
 };
 
+/** The one import against the layers: each strategy declares its own block, so the loader needs their list. */
+const STRATEGY_LIST_IMPORT = 'config/load.ts ../protocols/downloads/downloads.ts';
+
 /** Libraries that only one folder may know. */
 const CONFINED = {
   '@grpc/': 'extproc',
@@ -52,6 +55,7 @@ it('imports follow the layers', () => {
   assert.ok(imports.length > 100);
   const wrong = imports.filter(({ file, layer, name }) => {
     const target = name.startsWith('.') && join(dirname(file), name).split('/')[0];
+    if (`${file} ${name}` === STRATEGY_LIST_IMPORT) return false;
     return target && target !== layer && !LAYERS[layer]?.includes(target);
   });
   assert.deepEqual(
@@ -70,6 +74,18 @@ it('Envoy, Redis, S3 and OPA are each known to one folder', () => {
 it("the git commands load none of the service's code, which keeps their start quick", () => {
   const wrong = imports.filter(
     ({ file, target }) => file.startsWith('cli/git/') && target && !/^(cli|git|base|tools)\//.test(target),
+  );
+  assert.deepEqual(wrong, []);
+});
+
+it('only the commands load the config, so that no layer reaches the protocols through it', () => {
+  const wrong = imports.filter(({ layer, target }) => target === 'config/load.ts' && !/^(cli|service)$/.test(layer));
+  assert.deepEqual(wrong, []);
+});
+
+it('the HTTP cache knows none of the strategies that use it', () => {
+  const wrong = imports.filter(
+    ({ file, target }) => file.startsWith('protocols/http-cache/') && target?.startsWith('protocols/downloads/'),
   );
   assert.deepEqual(wrong, []);
 });

@@ -7,6 +7,8 @@ import { resolve } from 'node:path';
 import { z } from 'zod';
 import { parseAddress } from '../base/address.ts';
 import { parseDurationMs } from '../base/units.ts';
+import type { Environment } from './hcl.ts';
+import type { StrategyDeclaration } from './strategy-declaration.ts';
 
 export interface FileContext {
   /** Where the config file is. Paths in it are relative to this. */
@@ -15,6 +17,9 @@ export interface FileContext {
   readonly name: string;
   /** The line of a key such as `opa.0.policy`, for a mistake that is found after loading. */
   lineOf(path: string): number;
+  readonly environment: Environment;
+  /** The strategies that are declared in folders of their own. */
+  readonly strategies: readonly StrategyDeclaration[];
 }
 
 /** Not a name that HCL can spell, so no attribute can stand in for a label. */

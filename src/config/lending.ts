@@ -1,8 +1,7 @@
 /** Where `lend = true` has the cache read with the operator's login, so that no origin checks the caller. */
 import { matchesPattern } from '../base/pattern.ts';
-import { type DownloadConfig, lendingStrategies } from './blocks/downloads.ts';
+import type { DownloadConfig } from './blocks/downloads.ts';
 import type { OriginConfig } from './blocks/origin.ts';
-import { toKebabCase } from './fields.ts';
 
 export interface LendingSubject {
   readonly protocol: string;
@@ -24,7 +23,7 @@ export class Lending {
   readonly #repositories: readonly string[];
 
   constructor(config: DownloadConfig & { readonly origins: readonly OriginConfig[] }) {
-    this.#protocols = lendingStrategies(config).map(([block]) => toKebabCase(String(block)));
+    this.#protocols = config.downloads.filter(({ lends }) => lends).map(({ strategy }) => strategy);
     this.#repositories = config.origins.flatMap(({ name, credentials, githubApp }) =>
       [...credentials, ...githubApp].flatMap(({ lend, repositories }) =>
         lend ? repositories.map((pattern) => `${name}/${pattern}`) : [],

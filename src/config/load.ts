@@ -3,9 +3,10 @@ import { dirname, resolve } from 'node:path';
 import type { z } from 'zod';
 import { CacheError, messageOf } from '../base/errors.ts';
 import { formatBytes, MIB } from '../base/units.ts';
+import { STRATEGIES } from '../protocols/downloads/downloads.ts';
 import { MAY_BE_UNSET, translateBlockConfig } from './block-cachew.ts';
 import { cacheBlocks, DEFAULT_CACHES } from './blocks/caches.ts';
-import { DEFAULT_STRATEGIES, strategyBlocks } from './blocks/strategies.ts';
+import { defaultStrategies, strategyBlocks } from './blocks/strategies.ts';
 import { BlockList, type FileContext, LABEL, suggestName, toKebabCase } from './fields.ts';
 import { type Environment, type HclBlock, HclError, type HclItem, parseHcl } from './hcl.ts';
 import { type Config, configSchema } from './schema.ts';
@@ -35,14 +36,20 @@ export async function loadConfig(file: string | undefined, environment: Environm
 export function parseConfig(source: string, file: string, environment: Environment): LoadedConfig {
   const lines = new Map<string, number>();
   const lineOf = (path: string): number => lines.get(path) ?? 1;
-  const context: FileContext = { directory: dirname(resolve(file)), name: file, lineOf };
+  const context: FileContext = {
+    directory: dirname(resolve(file)),
+    name: file,
+    lineOf,
+    environment,
+    strategies: STRATEGIES,
+  };
   let warnings: string[];
   let tree: Record<string, unknown>;
   try {
     const translated = translateBlockConfig(parseHcl(source, environment, MAY_BE_UNSET));
     warnings = translated.warnings.map(({ line, text }) => `${file}:${line}: ${text}`);
     let { items } = translated;
-    items = unwrapGroup(items, 'strategy', strategyBlocks(context), DEFAULT_STRATEGIES);
+    items = unwrapGroup(items, 'strategy', strategyBlocks(context), defaultStrategies(context));
     items = unwrapGroup(items, 'cache', cacheBlocks(context), DEFAULT_CACHES);
     tree = toTree(items, [], lines);
   } catch (error) {

@@ -2,9 +2,9 @@ import { z } from 'zod';
 import { MINUTE_MS } from '../base/units.ts';
 import { authorizationFields } from './blocks/authorization.ts';
 import { cacheBlocks } from './blocks/caches.ts';
-import { lendingStrategies } from './blocks/downloads.ts';
+import type { DownloadConfig } from './blocks/downloads.ts';
 import { originBlock } from './blocks/origin.ts';
-import { strategyBlocks } from './blocks/strategies.ts';
+import { downloadBlocks, strategyBlocks } from './blocks/strategies.ts';
 import {
   block,
   duration,
@@ -65,7 +65,7 @@ type FileConfig = z.output<ReturnType<typeof fileSchema>>;
 const NEEDS_LEND_RULE = 'needs an opa block whose rule named lend says who may read with this login';
 
 /** The rules that span blocks. */
-function checkWhole(config: FileConfig, refuse: (path: PropertyKey[], message: string) => void): void {
+function checkWhole(config: FileConfig & DownloadConfig, refuse: (path: PropertyKey[], message: string) => void): void {
   config.origin.forEach((origin, index) => {
     const earlier = config.origin.slice(0, index);
     if (earlier.some(({ name }) => name === origin.name)) refuse(['origin', index], `"${origin.name}" is given twice`);
@@ -78,8 +78,8 @@ function checkWhole(config: FileConfig, refuse: (path: PropertyKey[], message: s
       refuse(['origin', index, kind, lender, 'lend'], NEEDS_LEND_RULE);
     }
   });
-  for (const path of config.opa ? [] : lendingStrategies(config)) {
-    refuse(path, NEEDS_LEND_RULE);
+  for (const { path, lends } of config.downloads) {
+    if (lends && !config.opa) refuse([...path, 'lend'], NEEDS_LEND_RULE);
   }
   if (('redis' in config && config.redis) || ('s3' in config && config.s3)) {
     if (!config.ticketSecret) refuse(['ticketSecret'], 'is required with a redis or s3 cache, since replicas share it');
@@ -87,7 +87,8 @@ function checkWhole(config: FileConfig, refuse: (path: PropertyKey[], message: s
 }
 
 export function configSchema(file: FileContext) {
-  return fileSchema(file).transform((config, context) => {
+  return fileSchema(file).transform((written, context) => {
+    const config = { ...written, downloads: downloadBlocks(file, written) };
     checkWhole(config, (path, message) => context.addIssue({ code: 'custom', path, message }));
     const { origin, onFailure, ...rest } = config;
     // Forwarding while the service is down would skip the operator's own policy.

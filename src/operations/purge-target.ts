@@ -43,7 +43,7 @@ export function purgeScopesOf(context: ProtocolContext, text: string, cacheUrl: 
   const scopes = [
     repository,
     SCP_LIKE.test(text) ? undefined : purgeScopeOfImage(text, context),
-    ...(repository ? purgeScopesOfDownload(url, context) : []),
+    ...purgeScopesOfDownload({ text, url: repository ? url : undefined }, context),
   ].filter((scope) => scope !== undefined);
   if (scopes.length === 0)
     throw badUrl(

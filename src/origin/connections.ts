@@ -54,7 +54,7 @@ export class Connections {
   constructor(config: Config, origins: Origins, environment: Environment) {
     this.#origins = origins;
     this.#allowsUnlisted = config.unlistedOrigins === 'public';
-    this.#strategyUrls = strategyUrls(config, environment.GOPROXY);
+    this.#strategyUrls = strategyUrls(config);
     this.#environment = environment;
     for (const origin of origins.listed) {
       if (origin.config.caFile) this.#authorities.set(origin, readCertificates(origin.config.caFile));

@@ -1,6 +1,6 @@
 import assert from 'node:assert/strict';
 import { describe, it } from 'node:test';
-import { goProxyUrl } from '../../src/config/blocks/downloads.ts';
+import { strategyUrls } from '../../src/config/blocks/downloads.ts';
 import { parseConfig } from '../../src/config/load.ts';
 import { Origins } from '../../src/origin/origins.ts';
 import { purgeScopesOfDownload } from '../../src/protocols/downloads/downloads.ts';
@@ -108,6 +108,7 @@ describe("a config for Block's cachew", () => {
 
 for (const [source, words] of [
   ['strategy hermit { default-tll = "1h" }', /did you mean "default-ttl"/],
+  ['origin "a.test" { alias = "gomod" }', /none of git, v2, hermit, gomod, api/],
   ['strategy host {}', /host needs a label/],
   ['strategy host "https://user:pw@files.test" {}', /no login/],
   ['strategy host "https://files.test" { headers = { "Host": "x" } }', /cannot set host/],
@@ -128,7 +129,8 @@ for (const [source, words] of [
 it("a purge finds each download's scope from its URL", () => {
   const { config } = parse(`
     origin "files.test" { url = "http://127.0.0.1:1/base" }
-    strategy gomod { proxy = "https://go.test/api" }`);
+    strategy gomod { proxy = "https://go.test/api" }
+    strategy github-releases {}`);
   const context = { config, origins: new Origins(config.origins) };
   for (const [url, scope] of [
     ['https://Files.test/A%20b.tgz?token=x', 'files.test/a b.tgz'],
@@ -138,7 +140,7 @@ it("a purge finds each download's scope from its URL", () => {
     ['https://example.test/Big', 'go.test/api/example.test/big'],
     ['https://cache.test/api/v1/object/Builds', '@objects/Builds'],
   ]) {
-    assert.ok(purgeScopesOfDownload(new URL(url), context).includes(scope), url);
+    assert.ok(purgeScopesOfDownload({ text: url, url: new URL(url) }, context).includes(scope), url);
   }
 });
 
@@ -149,6 +151,6 @@ it('takes only the first entry of GOPROXY for an upstream', () => {
     ['off,https://public.test', undefined],
     [undefined, undefined],
   ]) {
-    assert.equal(goProxyUrl(parse('strategy gomod {}').config.gomod, goproxy), url);
+    assert.deepEqual(strategyUrls(parse('strategy gomod {}', { GOPROXY: goproxy }).config), url ? [url] : []);
   }
 });

@@ -1,9 +1,10 @@
 import assert from 'node:assert/strict';
 import { createHash } from 'node:crypto';
 import { after, before, describe, it } from 'node:test';
+import { settingsOf } from '../../src/config/blocks/downloads.ts';
 import { parseConfig } from '../../src/config/load.ts';
 import { Origins } from '../../src/origin/origins.ts';
-import { hermitProtocol } from '../../src/protocols/downloads/hermit/hermit.ts';
+import { hermitStrategy } from '../../src/protocols/downloads/hermit/hermit.ts';
 import { Router } from '../../src/protocols/router.ts';
 import { startStack } from '../support/stack.ts';
 import { everythingKept, sendFile, sha256, startOrigin } from './support.ts';
@@ -177,7 +178,7 @@ it('hermit sends an unlisted host no login', async () => {
     return { status: 200, headers: {}, body: Buffer.alloc(0), redirects: [] };
   };
   const context = { config, origins: new Origins(config.origins), client: { fetch } };
-  const router = new Router([hermitProtocol(context, config.hermit)]);
+  const router = new Router([hermitStrategy.protocol(context, settingsOf(config, hermitStrategy)[0])]);
   const headers = { authorization: 'a', cookie: 'b', 'cache-control': 'no-store' };
   for (const host of ['listed.test', 'unlisted.test']) {
     const line = { method: 'GET', authority: 'cache.test', target: `/hermit/${host}/file` };

@@ -3,13 +3,15 @@ import { normalizeHost } from '../../base/address.ts';
 import { block, type FileContext, flag, httpUrl, LABEL, listOf, oneOf, parsed, path, text } from '../fields.ts';
 import { credentialFields } from './credentials.ts';
 
-/** First path segments that the cache's own routes use. */
-const RESERVED_ALIASES = ['git', 'v2', 'hermit', 'gomod', 'api', 'admin', 'webhooks', 'metrics'];
-
-const alias = parsed(
-  (value) => (/^[a-z0-9][a-z0-9_-]*$/.test(value) && !RESERVED_ALIASES.includes(value) ? value : undefined),
-  `one lower-case word, and none of ${RESERVED_ALIASES.join(', ')}`,
-);
+function alias({ strategies }: FileContext) {
+  const declared = strategies.flatMap(({ reservedName }) => reservedName ?? []);
+  /** First path segments that the cache's own routes use. */
+  const reserved = ['git', 'v2', ...declared, 'api', 'admin', 'webhooks', 'metrics'];
+  return parsed(
+    (value) => (/^[a-z0-9][a-z0-9_-]*$/.test(value) && !reserved.includes(value) ? value : undefined),
+    `one lower-case word, and none of ${reserved.join(', ')}`,
+  );
+}
 
 export function defaultOriginUrl(name: string): string {
   return `https://${name === 'docker.io' ? 'registry-1.docker.io' : name}`;
@@ -18,7 +20,7 @@ export function defaultOriginUrl(name: string): string {
 export function originBlock(file: FileContext) {
   return block({
     [LABEL]: parsed(normalizeHost, 'labelled with a host name, as in origin "github.com"'),
-    alias: alias.optional(),
+    alias: alias(file).optional(),
     url: httpUrl.optional(),
     routes: listOf(text).default([]),
     fill: oneOf('shared', 'record').default('shared'),

@@ -1,57 +1,54 @@
-import { normalizeHost } from '../../base/address.ts';
-import { CacheError } from '../../base/errors.ts';
-import { goProxyUrl } from '../../config/blocks/downloads.ts';
+import { settingsOf } from '../../config/blocks/downloads.ts';
+import { mountProtocols } from '../http-cache/mounts.ts';
 import { downloadName, locate, segmentsOf } from '../http-cache/names.ts';
+import type { PurgeTarget, Strategy } from '../http-cache/strategy.ts';
 import { namespaceOfPath, scopeOfNamespace } from '../objects/names.ts';
 import { type ObjectsContext, objectsProtocol } from '../objects/objects.ts';
 import type { Protocol, ProtocolContext } from '../protocol.ts';
-import { parseAssetPath } from './github-releases/asset-path.ts';
-import { githubReleases } from './github-releases/github-releases.ts';
-import { gomodProtocol } from './gomod/gomod.ts';
-import { moduleName, parseModulePath } from './gomod/module-path.ts';
-import { hermitProtocol } from './hermit/hermit.ts';
-import { hostProtocols } from './host/host.ts';
+import { githubReleasesStrategy } from './github-releases/github-releases.ts';
+import { gomodStrategy } from './gomod/gomod.ts';
+import { hermitStrategy } from './hermit/hermit.ts';
+import { artifactoryStrategy, hostStrategy } from './host/host.ts';
 
-/** Releases come first, so that `strategy host "https://github.com"` gets only what they leave. */
-export function downloadProtocols(context: ObjectsContext): Protocol[] {
-  const { hermit, gomod, githubReleases: releasesConfig } = context.config;
-  const releases = releasesConfig && githubReleases(context, releasesConfig);
-  const { byOwnHost, byPrefix } = hostProtocols(context);
-  return [
-    releases,
-    ...byOwnHost,
-    objectsProtocol(context),
-    hermit && hermitProtocol(context, hermit, releases),
-    gomod && gomodProtocol(context, gomod),
-    ...byPrefix,
-  ].filter((protocol) => protocol !== undefined);
+/** The one place that names them. The config, the router and purges all work from this list. */
+export const STRATEGIES: readonly Strategy[] = [
+  hermitStrategy,
+  githubReleasesStrategy,
+  gomodStrategy,
+  hostStrategy,
+  artifactoryStrategy,
+];
+
+function configured({ config }: Pick<ProtocolContext, 'config'>): { strategy: Strategy; settings: unknown }[] {
+  return STRATEGIES.flatMap((strategy) => settingsOf(config, strategy).map((settings) => ({ strategy, settings })));
 }
 
 /**
- * The scopes that may hold what a URL names: a file, the repository of a release asset, a Go module (by a URL at its
- * proxy, or by its own path), or a namespace of objects.
+ * A protocol that picks paths at an origin comes first, so that `strategy host "https://github.com"` gets only what
+ * releases leave. A mount's own host name comes before the cache's reserved names, since every path there is the mount's.
  */
+export function downloadProtocols(context: ObjectsContext): Protocol[] {
+  const blocks = configured(context);
+  const protocols = (reserved: boolean): Protocol[] =>
+    blocks
+      .filter(({ strategy }) => (strategy.reservedName !== undefined) === reserved)
+      .flatMap(({ strategy, settings }) => strategy.protocol?.(context, settings) ?? []);
+  const mounts = mountProtocols(blocks.flatMap(({ strategy, settings }) => strategy.mounts?.(context, settings) ?? []));
+  return [...protocols(false), ...mounts.byOwnHost, objectsProtocol(context), ...protocols(true), ...mounts.byPrefix];
+}
+
+/** The scopes that may hold what an operator named: a file, a namespace of objects, or what a strategy makes of it. */
 export function purgeScopesOfDownload(
-  url: URL | string,
-  { config, origins }: Pick<ProtocolContext, 'config' | 'origins'>,
+  target: PurgeTarget,
+  context: Pick<ProtocolContext, 'config' | 'origins'>,
 ): string[] {
-  if (!URL.canParse(String(url))) throw new CacheError('bad-url', 'this is not a URL', { status: 400 });
-  const { href, host, pathname } = new URL(url);
-  const { origin, segments } = locate(origins, href);
-  const scopes = [downloadName(origin, segments)];
-
-  const asset = parseAssetPath(segments);
-  if (asset) scopes.push(downloadName(origin, [asset.owner, asset.repository]));
-  const namespace = namespaceOfPath(segmentsOf(pathname));
-  if (namespace) scopes.push(scopeOfNamespace(namespace));
-
-  const { gomod } = config;
-  for (const proxyUrl of gomod ? [goProxyUrl(gomod, process.env.GOPROXY), gomod.privateProxy] : []) {
-    if (!proxyUrl) continue;
-    const proxy = locate(origins, proxyUrl);
-    const atProxy =
-      origin.name === proxy.origin.name ? parseModulePath(segments.slice(proxy.segments.length)) : undefined;
-    scopes.push(moduleName(proxy, atProxy?.module ?? [normalizeHost(host), ...segmentsOf(pathname)].join('/')));
-  }
+  const { origins } = context;
+  const file = target.url && locate(origins, target.url.href);
+  const namespace = target.url && namespaceOfPath(segmentsOf(target.url.pathname));
+  const scopes = [
+    ...(file ? [downloadName(file.origin, file.segments)] : []),
+    ...configured(context).flatMap(({ strategy, settings }) => strategy.purgeNames?.(settings, target, origins) ?? []),
+    ...(namespace ? [scopeOfNamespace(namespace)] : []),
+  ];
   return [...new Set(scopes)];
 }

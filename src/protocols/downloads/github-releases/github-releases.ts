@@ -1,17 +1,18 @@
-import type { GithubReleasesConfig } from '../../../config/blocks/downloads.ts';
 import type { Plan } from '../../../engine/plan.ts';
 import type { CacheRequest } from '../../../engine/request.ts';
 import type { OperatorCredential } from '../../../origin/credentials.ts';
 import type { Origin } from '../../../origin/origins.ts';
 import { anonymous, fileDownload } from '../../http-cache/download.ts';
-import { downloadName } from '../../http-cache/names.ts';
+import { downloadName, locate } from '../../http-cache/names.ts';
 import { readOnlyMatch } from '../../http-cache/read-only.ts';
+import type { Strategy } from '../../http-cache/strategy.ts';
 import type { Match, Protocol, ProtocolContext } from '../../protocol.ts';
 import { actionOf, relayPlan } from '../../relay.ts';
 import { ReleasesApi } from './api.ts';
 import { type AssetPath, formatAssetPath, parseAssetPath } from './asset-path.ts';
 import { privateAssetPlan } from './private-asset.ts';
 import { type AssetSource, publicAssetPlan } from './public-asset.ts';
+import { type GithubReleasesConfig, githubReleasesBlock } from './settings.ts';
 
 export interface GithubReleases extends Protocol {
   /** For another protocol that has found the origin and the path there, so that both share one entry. */
@@ -79,3 +80,17 @@ export function githubReleases(context: ProtocolContext, config: GithubReleasesC
     },
   };
 }
+
+export const githubReleasesStrategy: Strategy<GithubReleasesConfig> = {
+  name: 'github-releases',
+  block: () => githubReleasesBlock,
+  onByDefault: true,
+  urls: ({ apiUrl }) => [apiUrl],
+  lends: ({ lend }) => lend,
+  protocol: githubReleases,
+  purgeNames(_settings, { url }, origins) {
+    const at = url && locate(origins, url.href);
+    const asset = at && parseAssetPath(at.segments);
+    return at && asset ? [downloadName(at.origin, [asset.owner, asset.repository])] : [];
+  },
+};

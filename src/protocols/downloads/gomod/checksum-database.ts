@@ -2,7 +2,6 @@
 import { LRUCache } from 'lru-cache';
 import { closeBody, textReply } from '../../../base/http.ts';
 import { MINUTE_MS, SECOND_MS } from '../../../base/units.ts';
-import type { GomodConfig } from '../../../config/blocks/downloads.ts';
 import { type Plan, replyPlan } from '../../../engine/plan.ts';
 import type { CacheRequest } from '../../../engine/request.ts';
 import type { Origin } from '../../../origin/origins.ts';
@@ -13,6 +12,7 @@ import type { ProtocolContext } from '../../protocol.ts';
 import { immutableDownload } from './immutable.ts';
 import { forPublicProxy } from './logins.ts';
 import type { ChecksumPath } from './module-path.ts';
+import type { GomodConfig } from './settings.ts';
 
 const MAX_DATABASES = 100;
 const REMEMBER_ROUTE_MS = 5 * MINUTE_MS;

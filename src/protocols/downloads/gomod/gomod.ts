@@ -1,16 +1,18 @@
+import { normalizeHost } from '../../../base/address.ts';
 import { textReply } from '../../../base/http.ts';
-import { type GomodConfig, goProxyUrl } from '../../../config/blocks/downloads.ts';
 import { type Plan, replyPlan } from '../../../engine/plan.ts';
 import type { CacheRequest } from '../../../engine/request.ts';
 import { fileDownload, withLentCredential } from '../../http-cache/download.ts';
 import { downloadPlan } from '../../http-cache/http-cache.ts';
-import { locate } from '../../http-cache/names.ts';
+import { locate, segmentsOf } from '../../http-cache/names.ts';
 import { readOnlyMatch } from '../../http-cache/read-only.ts';
+import type { Strategy } from '../../http-cache/strategy.ts';
 import type { Match, Protocol, ProtocolContext } from '../../protocol.ts';
 import { ChecksumDatabases } from './checksum-database.ts';
 import { immutableDownload, recognizerOf } from './immutable.ts';
 import { forPrivateProxy, forPublicProxy } from './logins.ts';
 import { moduleName, parseChecksumPath, parseModulePath, privateMatcher } from './module-path.ts';
+import { type GomodConfig, gomodBlock } from './settings.ts';
 
 const NO_PROXY = 'strategy gomod has no upstream; set its proxy key';
 const NOT_GOPROXY = 'this is no path of the GOPROXY protocol';
@@ -23,10 +25,9 @@ function notFound(request: CacheRequest, reason: string, text: string): Match {
 }
 
 /** `/gomod/…`: a GOPROXY in front of another. Every status of the upstream reaches Go as it is. */
-export function gomodProtocol(context: ProtocolContext, config: GomodConfig): Protocol {
+function gomodProtocol(context: ProtocolContext, config: GomodConfig): Protocol {
   const { origins } = context;
-  const proxyUrl = goProxyUrl(config, process.env.GOPROXY);
-  const publicProxy = proxyUrl === undefined ? undefined : locate(origins, proxyUrl);
+  const publicProxy = config.proxy === undefined ? undefined : locate(origins, config.proxy);
   const privateProxy = config.privateProxy === undefined ? undefined : locate(origins, config.privateProxy);
   const databases = publicProxy && new ChecksumDatabases(context, config, publicProxy);
   const isPrivate = privateMatcher(config.privatePaths);
@@ -72,3 +73,24 @@ export function gomodProtocol(context: ProtocolContext, config: GomodConfig): Pr
     },
   };
 }
+
+export const gomodStrategy: Strategy<GomodConfig> = {
+  name: 'gomod',
+  block: gomodBlock,
+  reservedName: 'gomod',
+  urls: ({ proxy, privateProxy }) => [proxy, privateProxy],
+  protocol: gomodProtocol,
+  /** A module is named by a URL at its proxy, or by its own path. */
+  purgeNames(config, { url }, origins) {
+    if (!url) return [];
+    const { origin, segments } = locate(origins, url.href);
+    const ownPath = [normalizeHost(url.host), ...segmentsOf(url.pathname)].join('/');
+    return [config.proxy, config.privateProxy].flatMap((proxyUrl) => {
+      if (!proxyUrl) return [];
+      const proxy = locate(origins, proxyUrl);
+      const atProxy =
+        origin.name === proxy.origin.name ? parseModulePath(segments.slice(proxy.segments.length)) : undefined;
+      return moduleName(proxy, atProxy?.module ?? ownPath);
+    });
+  },
+};

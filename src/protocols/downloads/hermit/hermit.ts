@@ -1,7 +1,7 @@
 import { CacheError, toCacheError } from '../../../base/errors.ts';
 import { hashParts } from '../../../base/hash.ts';
 import type { HeaderMap } from '../../../base/http.ts';
-import type { DownloadSettings } from '../../../config/blocks/downloads.ts';
+import { type DownloadSettings, downloadSettings, settingsOf } from '../../../config/blocks/downloads.ts';
 import type { Origin } from '../../../origin/origins.ts';
 import {
   type Download,
@@ -13,8 +13,9 @@ import {
 import { downloadPlan } from '../../http-cache/http-cache.ts';
 import { downloadName } from '../../http-cache/names.ts';
 import { readOnlyMatch } from '../../http-cache/read-only.ts';
+import type { Strategy } from '../../http-cache/strategy.ts';
 import type { Protocol, ProtocolContext } from '../../protocol.ts';
-import type { GithubReleases } from '../github-releases/github-releases.ts';
+import { githubReleases, githubReleasesStrategy } from '../github-releases/github-releases.ts';
 
 /** Hermit updates a channel when the ETag changes, and never if there is none. */
 function withEtag(headers: HeaderMap): HeaderMap {
@@ -39,11 +40,8 @@ function withLoginFor({ config }: Origin, download: Download): Download {
 }
 
 /** `/hermit/{host}/{path…}`: any file at a public address, or at an origin with `hermit = true`. */
-export function hermitProtocol(
-  context: ProtocolContext,
-  settings: DownloadSettings,
-  releases: GithubReleases | undefined,
-): Protocol {
+function hermitProtocol(context: ProtocolContext, settings: DownloadSettings): Protocol {
+  const [releases] = settingsOf(context.config, githubReleasesStrategy).map((each) => githubReleases(context, each));
   return {
     match(request) {
       if (request.inPlace || request.segments[0] !== 'hermit') return undefined;
@@ -68,3 +66,11 @@ export function hermitProtocol(
     },
   };
 }
+
+export const hermitStrategy: Strategy<DownloadSettings> = {
+  name: 'hermit',
+  block: () => downloadSettings,
+  onByDefault: true,
+  reservedName: 'hermit',
+  protocol: hermitProtocol,
+};

@@ -1,6 +1,6 @@
 import { isCredentialHeader } from '../../../base/credential-headers.ts';
 import { closeBody, filterHeaders, type HeaderMap, type Reply } from '../../../base/http.ts';
-import type { HostConfig } from '../../../config/blocks/downloads.ts';
+import type { MountSettings } from '../../../config/blocks/downloads.ts';
 import type { PassPlan, Plan } from '../../../engine/plan.ts';
 import { type CacheRequest, pathAndQuery } from '../../../engine/request.ts';
 import { headersForOrigin } from '../../../origin/forwarding.ts';
@@ -16,7 +16,7 @@ import { sandboxed, withCookiesUnder, withoutHostSettings } from './prefix-heade
 /** One request under a `host` or `artifactory` strategy. */
 export interface HostRequest {
   readonly request: CacheRequest;
-  readonly config: HostConfig;
+  readonly config: MountSettings;
   readonly origin: Origin;
   readonly subject: Download['subject'];
   /** The strategy's target, with no slash at the end. */
