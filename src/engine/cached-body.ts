@@ -17,6 +17,7 @@ export function bodyInFill(
     sizeBytes: writer.sizeBytes,
     growing: !writer.spool.ended,
     content: writer.spool.follow(wanted),
+    lateFailure: () => (writer.declined === 'origin-error' ? writer.declined : undefined),
     async renew(head: EntryHead): Promise<void> {
       writer.head = head;
       if (writer.spool.ended) await store.renew(plainKey(key), writer.record());

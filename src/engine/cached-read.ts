@@ -11,6 +11,7 @@ import { withDeadline } from '../base/async.ts';
 import { isOutage, type Reply } from '../base/http.ts';
 import { SECOND_MS } from '../base/units.ts';
 import { demandOf, isWanted } from '../origin/demand.ts';
+import { waitsOf } from '../telemetry/waits.ts';
 import { findCachedBody } from './cached-body.ts';
 import { discardAnswer, Fill } from './fill.ts';
 import type { CachedBody, FillAnswer, JoinableFill } from './fills.ts';
@@ -87,11 +88,12 @@ export class CachedRead {
     if (this.#access === 'unchecked' && needsGrant) return this.#checkAccess();
     if (asking) {
       this.#joinsLeft--;
-      return this.#await(asking.join(this.#wanted, this.#asksForThisCaller(asking)), stale, fallback, false);
+      const joined = asking.join(this.#wanted, this.#asksForThisCaller(asking));
+      return waitsOf(this.#signal).share(asking.waits, this.#await(joined, stale, fallback, false));
     }
     if (source.kind !== 'source') return source;
     const older = this.#olderFill(held);
-    if (older) return older;
+    if (older) return waitsOf(this.#signal).inQueue(older);
     // The look-up above yielded, and a fill may have begun to stream since.
     const streaming = this.#parts.fills.streaming.get(this.#key.id);
     const missed =
@@ -110,7 +112,7 @@ export class CachedRead {
       urgent: fallback !== undefined,
       wanted: this.#wanted,
     });
-    return this.#await(fill.leaderAnswer, stale, fallback, true);
+    return waitsOf(this.#signal).share(fill.waits, this.#await(fill.leaderAnswer, stale, fallback, true));
   }
 
   #judge(held: CachedBody): 'fresh' | 'stale' | 'mismatch' {
@@ -164,7 +166,7 @@ export class CachedRead {
   async #checkAccess(): Promise<ReadResult | undefined> {
     const { access, source } = this.#plan;
     if (!access || this.#access !== 'unchecked') return undefined;
-    const check = await this.#parts.grants.check(access, this.#plan.subject);
+    const check = await waitsOf(this.#signal).upstream.time(this.#parts.grants.check(access, this.#plan.subject));
     this.#access = check.kind;
     if (check.kind !== 'unproven') return undefined;
     const asksAsCaller = source.kind === 'pass' || (source.kind === 'source' && source.checksAccess);
@@ -202,7 +204,11 @@ export class CachedRead {
     switch (answer.kind) {
       case 'shared': {
         const reason = (this.#plan.source as Source).madeBy?.() ?? (stale ? 'changed' : 'not-held');
-        return { kind: 'held', held: answer.held, outcome: { result: 'miss', reason, stored: true } };
+        return {
+          kind: 'held',
+          held: answer.held,
+          outcome: { result: 'miss', reason, stored: true, cause: answer.cause },
+        };
       }
       case 'renewed':
         return revalidated(stale as CachedBody, answer);

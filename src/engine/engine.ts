@@ -21,6 +21,7 @@ import { EntryWriter } from './entry-writer.ts';
 import { type FillProgress, Fills } from './fills.ts';
 import { Grants } from './grants.ts';
 import { Keys, plainKey } from './keys.ts';
+import { MissCauses } from './miss-causes.ts';
 import { Observer, type Tap, tapReply } from './observation.ts';
 import type { EngineParts } from './parts.ts';
 import type {
@@ -62,6 +63,7 @@ export type Lookup =
 /** Runs plans: `run` for the stream port, and `lookup` for the hook. */
 export class Engine implements Cache {
   readonly observer: Observer;
+  readonly causes: MissCauses;
   readonly #parts: EngineParts;
   readonly #storage: Storage;
 
@@ -71,9 +73,10 @@ export class Engine implements Cache {
     const fills = new Fills();
     const silences = new Silences();
     const grants = new Grants(storage.metadata, keys, silences);
-    this.#parts = { store: storage.store, keys, grants, fills, silences, events, log };
+    this.causes = new MissCauses(secret, storage.store.maxTtlMs);
+    this.#parts = { store: storage.store, keys, grants, fills, silences, causes: this.causes, events, log };
     this.observer = new Observer(events, secret, storage.store.maxTtlMs);
-    storage.onPurge((scope) => fills.abortScope(scope));
+    storage.onPurge((scope) => fills.abortScope(scope).then(() => this.causes.notePurge(scope)));
   }
 
   get limits(): Cache['limits'] {
@@ -129,8 +132,10 @@ export class Engine implements Cache {
             if (call.observing) return await this.#observe(plan, call, selection);
             const key = await this.#parts.keys.ofEntry(plan.address);
             const result = await new CachedRead(this.#parts, plan, key, call.signal).run(wantsWholeBody(selection));
-            if (result.kind === 'held')
-              return { reply: present(plan, result.held, selection), outcome: result.outcome };
+            if (result.kind === 'held') {
+              const outcome = { ...result.outcome, lateFailure: result.held.lateFailure };
+              return { reply: present(plan, result.held, selection), outcome };
+            }
             plan = result;
           }
         }

@@ -28,6 +28,8 @@ export class EntryWriter {
   readonly spool: Spool;
   /** A 304 may renew it while the body is still coming. */
   head: EntryHead;
+  /** The verifier's reason not to store the body. It is set before any reader comes to the end. */
+  declined: string | undefined;
   readonly #target: EntryTarget;
   readonly #admission: Admission;
   #lastByte: Buffer | undefined;
@@ -67,6 +69,7 @@ export class EntryWriter {
   /** Ends the readers' streams cleanly, or throws. Gives the reason if the body is not to be stored. */
   async end(): Promise<string | undefined> {
     const verdict = this.#admission.verifier?.end();
+    this.declined = verdict?.declined;
     if (verdict) await this.#append(verdict.tail);
     const { sizeBytes } = this.#admission;
     if (sizeBytes && !this.#lastByte) throw wrongLength(sizeBytes);

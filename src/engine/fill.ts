@@ -8,6 +8,8 @@
 import { CacheError, toCacheError } from '../base/errors.ts';
 import { bodyStream, chunksOf, closeBody, filterHeaders, type Reply } from '../base/http.ts';
 import { attachDemand } from '../origin/demand.ts';
+import type { MissCause } from '../telemetry/events.ts';
+import { type Waits, waitsOf } from '../telemetry/waits.ts';
 import { bodyInFill } from './cached-body.ts';
 import { EntryWriter } from './entry-writer.ts';
 import type { CachedBody, FillAnswer, JoinableFill } from './fills.ts';
@@ -47,6 +49,8 @@ export class Fill implements JoinableFill {
   readonly #parts: EngineParts;
   readonly #options: FillOptions;
   readonly #aborter = new AbortController();
+  readonly waits: Waits = waitsOf(this.#aborter.signal);
+  readonly #cause: MissCause | undefined;
   /** The first is the leader. Empty once they have been answered. */
   readonly #waiters: Waiter[] = [];
   /** The leader reads the origin's answer itself, which still holds this fill's place. */
@@ -56,6 +60,7 @@ export class Fill implements JoinableFill {
     this.#parts = parts;
     this.#options = options;
     this.plan = options.plan;
+    this.#cause = parts.causes.explain(options.plan, options.stale !== undefined);
     this.askedAt = parts.fills.tick();
     this.leaderAnswer = this.join(options.wanted);
     attachDemand(this.#aborter.signal, {
@@ -111,7 +116,8 @@ export class Fill implements JoinableFill {
     }
     if (this.writer) {
       fills.stopStreaming(this.#options.key.id, this.writer);
-      if (!this.#transient) events.emit('fillEnded', { protocol, ending });
+      if (ending === 'stored') this.#parts.causes.noteStored(this.plan, this.writer.record());
+      if (!this.#transient) events.emit('fillEnded', { protocol, kind: this.plan.holds ?? 'body', ending });
       await this.writer.spool.release();
     }
   }
@@ -181,7 +187,11 @@ export class Fill implements JoinableFill {
     const newest = !rival || rival.head.checkedAtMs <= this.startedAtMs;
     if (newest && !this.#transient) fills.streaming.set(key.id, writer);
     if (this.plan.freshness?.batched) fills.noteConfirmed(key.id, writer.bodyId, this.askedAt);
-    this.#answer(({ wanted }) => ({ kind: 'shared', held: bodyInFill(this.#parts, key, writer, wanted) }));
+    this.#answer(({ wanted }) => ({
+      kind: 'shared',
+      cause: this.#cause,
+      held: bodyInFill(this.#parts, key, writer, wanted),
+    }));
   }
 
   async #grantLeader(): Promise<void> {

@@ -9,6 +9,8 @@ import { LRUCache } from 'lru-cache';
 import { CacheError } from '../base/errors.ts';
 import type { Reply } from '../base/http.ts';
 import type { Entry, EntryHead } from '../store/contract.ts';
+import type { FillEvent, MissCause } from '../telemetry/events.ts';
+import type { Waits } from '../telemetry/waits.ts';
 import type { EntryWriter } from './entry-writer.ts';
 import type { CachePlan } from './plan.ts';
 
@@ -20,6 +22,8 @@ export interface CachedBody {
   readonly sizeBytes: number | undefined;
   readonly growing: boolean;
   readonly content: Omit<Entry, 'record'>;
+  /** See `Outcome.lateFailure`. */
+  readonly lateFailure?: () => string | undefined;
   /** Notes that the origin has confirmed this body. */
   renew(head: EntryHead): Promise<void>;
 }
@@ -35,7 +39,7 @@ export interface ActiveFill {
 }
 
 export type FillAnswer =
-  | { readonly kind: 'shared'; readonly held: CachedBody }
+  | { readonly kind: 'shared'; readonly held: CachedBody; readonly cause: MissCause | undefined }
   /** The origin confirmed the body that the leader held. */
   | { readonly kind: 'renewed'; readonly head: EntryHead; readonly bodyId: string }
   /** Only the leader gets `reply`, and those for whom it is their own answer too. */
@@ -46,11 +50,13 @@ export type FillAnswer =
 export interface JoinableFill extends ActiveFill {
   /** The tick at which the request was sent. */
   readonly askedAt: number;
+  readonly waits: Waits;
   /** `sameRequest` says that this caller would have sent the very same request, no sooner. */
   join(wanted: () => boolean, sameRequest?: boolean): Promise<FillAnswer>;
 }
 
 export interface FillProgress {
+  readonly kind: FillEvent['kind'];
   readonly protocol: string;
   readonly repository: string | undefined;
   readonly startedAtMs: number;
@@ -116,6 +122,7 @@ export class Fills {
 
   progress(): FillProgress[] {
     return [...this.#active].map(({ plan, startedAtMs, writer }) => ({
+      kind: plan.holds ?? 'body',
       protocol: plan.subject.protocol,
       repository: plan.subject.repository,
       startedAtMs,

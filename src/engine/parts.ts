@@ -4,6 +4,7 @@ import type { Logger } from '../telemetry/log.ts';
 import type { Fills } from './fills.ts';
 import type { Grants } from './grants.ts';
 import type { Keys } from './keys.ts';
+import type { MissCauses } from './miss-causes.ts';
 import type { Silences } from './silence.ts';
 
 /** What the engine's pieces share. */
@@ -13,6 +14,7 @@ export interface EngineParts {
   readonly grants: Grants;
   readonly fills: Fills;
   readonly silences: Silences;
+  readonly causes: MissCauses;
   readonly events: Events;
   readonly log: Logger;
 }

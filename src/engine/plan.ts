@@ -1,7 +1,7 @@
 /** What a protocol makes of a request. Making a plan does no I/O; the engine runs it, for either listener. */
 import type { Body, ByteRange, HeaderMap, Reply, ReplyHead } from '../base/http.ts';
 import type { EntryHead, EntryKey } from '../store/contract.ts';
-import type { Result } from '../telemetry/events.ts';
+import type { MissCause, Result } from '../telemetry/events.ts';
 import type { RequestBody } from './request.ts';
 
 export type { EntryHead, EntryKey };
@@ -16,6 +16,9 @@ export interface Outcome {
   readonly stored?: boolean;
   /** What the origin answered, when the client gets something else. */
   readonly originStatus?: number | undefined;
+  readonly cause?: MissCause | undefined;
+  /** Asked after the body: a word if that ended in the origin's own error, as a pack may under a status of 200. */
+  readonly lateFailure?: (() => string | undefined) | undefined;
 }
 
 export interface Answer {
@@ -84,6 +87,10 @@ export interface EntryAddress {
 export interface CachePlan {
   readonly kind: 'cache';
   readonly address: EntryAddress;
+  /** For the figures: the entry is no body that a client downloads. */
+  readonly holds?: 'listing' | 'record' | undefined;
+  /** For the figures: the commits in a pack and what else shapes it, which tell a push from another `--depth`. */
+  readonly wants?: (() => { ids: readonly string[] | undefined; digest: string; options: string }) | undefined;
   /** Whose fill this is. A purge of the repository stops it, also when the entry's scope is another. */
   readonly subject: { readonly protocol: string; readonly repository: string | undefined };
   /** `undefined` means that anyone whom the policy allows may have the entry. */

@@ -44,7 +44,8 @@ export class Recording implements ActiveFill, Tap {
     }
     if (this.#state === 'open') this.writer = writer;
     else await writer.spool.release();
-    return { outcome: { result: 'miss', reason: 'recorded', stored: true }, wantsBody: true };
+    const cause = this.#parts.causes.explain(this.plan, false);
+    return { outcome: { result: 'miss', reason: 'recorded', stored: true, cause }, wantsBody: true };
   }
 
   async write(chunk: Buffer): Promise<void> {
@@ -82,7 +83,8 @@ export class Recording implements ActiveFill, Tap {
     this.#state = 'closed';
     if (this.writer) {
       this.#parts.fills.stopStreaming(this.#key.id, this.writer);
-      this.#parts.events.emit('fillEnded', { protocol: this.plan.subject.protocol, ending });
+      if (ending === 'stored') this.#parts.causes.noteStored(this.plan, this.writer.record());
+      this.#parts.events.emit('fillEnded', { protocol: this.plan.subject.protocol, kind: 'body', ending });
     }
     void Promise.resolve(this.writer?.spool.release()).then(() => this.#finished.resolve());
   }

@@ -9,6 +9,7 @@
  * ext_proc cannot send a large body with back-pressure, which is why `stream` exists.
  */
 import { withDeadline } from '../base/async.ts';
+import { CacheError } from '../base/errors.ts';
 import { sha256Hex } from '../base/hash.ts';
 import { contentLength, type HeaderMap, NO_BYTES } from '../base/http.ts';
 import { KIB } from '../base/units.ts';
@@ -17,6 +18,7 @@ import type { Tap } from '../engine/observation.ts';
 import type { Answer, BodyPlan, CachePlan, Outcome, Plan } from '../engine/plan.ts';
 import { cacheStatus, headersWithStatus, wantsWholeBody } from '../engine/present.ts';
 import { bodyInMemory, bodyTooLarge } from '../engine/request-body.ts';
+import { answerHeaders } from '../listener/answer-headers.ts';
 import { usableChallenges } from '../listener/connection-login.ts';
 import { CLIENT_LEFT_STATUS, type Ending, type ListenerContext, reportRequest } from '../listener/context.ts';
 import { HASH_HEADER, ROUTE_HEADER, STREAM_ROUTE, TICKET_HEADER } from '../listener/ticket.ts';
@@ -106,7 +108,7 @@ export class Exchange {
     const state = this.#state;
     if (state.kind !== 'at-origin') return;
     state.tap?.abort();
-    this.#finishAtOrigin(state, 'the client or the origin left before the end');
+    this.#finishAtOrigin(state, new CacheError('cut-short', 'the client or the origin left before the end'));
   }
 
   get #admitted(): AdmittedRequest {
@@ -189,7 +191,7 @@ export class Exchange {
   #answer(answer: Answer, error?: unknown): HookMessage {
     const { status } = answer.reply;
     const body = answer.reply.body as Buffer;
-    const headers = headersWithStatus(answer);
+    const headers = Object.assign(headersWithStatus(answer), answerHeaders(this.#admitted, answer.reply.headers));
     if (this.#admitted.request.method !== 'HEAD') headers['content-length'] = String(body.length);
     this.#finish({ via: 'answer', outcome: answer.outcome, status, bytes: body.length, error });
     return immediateResponse(status, headers, body, `cachew_${answer.outcome.reason}`);
@@ -219,6 +221,7 @@ export class Exchange {
     const tapped = await state.tap?.begin({ status: state.status, headers });
     state.outcome = tapped?.outcome ?? state.outcome;
     const set = { 'cache-status': cacheStatus(state.outcome, headers['cache-status']), ...usableChallenges(headers) };
+    Object.assign(set, answerHeaders(this.#admitted, headers));
     if (tapped?.wantsBody && !endOfStream) return proceed('responseHeaders', { set, interest: { responseBody: true } });
     state.bytes = endOfStream ? 0 : (contentLength(headers) ?? 0);
     await this.#endAtOrigin(state);
@@ -231,7 +234,7 @@ export class Exchange {
   }
 
   /** Envoy's own requests to an origin count among the origin's traffic too. */
-  #finishAtOrigin({ tap, outcome, status, headers, bytes }: AtOrigin, error: string | undefined): void {
+  #finishAtOrigin({ tap, outcome, status, headers, bytes }: AtOrigin, error: CacheError | undefined): void {
     const { protocol, repository, origin } = this.#admitted.match;
     const subject = { protocol, repository, origin: origin?.name ?? 'unlisted' };
     this.#context.events.emit('originRequest', {
@@ -240,6 +243,7 @@ export class Exchange {
       headers,
     });
     this.#context.events.emit('originBytes', subject, bytes);
+    this.#context.events.emit('originBodyEnded', subject, bytes);
     this.#finish({ via: tap ? 'record' : 'forward', outcome, status, bytes, error });
   }
 

@@ -1,4 +1,4 @@
-import { messageOf } from '../base/errors.ts';
+import { messageOf, toCacheError } from '../base/errors.ts';
 import type { Config } from '../config/schema.ts';
 import type { Engine } from '../engine/engine.ts';
 import type { Outcome } from '../engine/plan.ts';
@@ -7,6 +7,8 @@ import type { Policy } from '../policy/contract.ts';
 import type { Routed, Router } from '../protocols/router.ts';
 import type { Events, RequestEvent } from '../telemetry/events.ts';
 import type { Logger } from '../telemetry/log.ts';
+import { failureOf, kindOf } from '../telemetry/traffic.ts';
+import { type TimeSplit, toTenths } from '../telemetry/waits.ts';
 import type { Activity } from './activity.ts';
 import type { Tickets } from './ticket.ts';
 
@@ -35,6 +37,7 @@ export interface Ending {
   readonly status: number;
   readonly bytes: number;
   readonly error?: unknown;
+  readonly time?: TimeSplit;
 }
 
 export interface RequestContext extends Routed {
@@ -48,10 +51,14 @@ export interface RequestContext extends Routed {
 export function reportRequest(
   { events }: ListenerContext,
   current: RequestContext,
-  { via, outcome, status, bytes, error }: Ending,
+  { via, outcome, status, bytes, error, time }: Ending,
 ): void {
   const { request, match } = current;
   match.finished?.();
+  const answered = { result: outcome.result, reason: outcome.reason, status };
+  // With the cache's own answer, the error is what that answer reports.
+  const brokenBy =
+    error === undefined || outcome.result === 'reply' ? outcome.lateFailure?.() : toCacheError(error).code;
   events.emit('request', {
     requestId: request.headers['x-request-id'],
     method: request.method,
@@ -60,12 +67,19 @@ export function reportRequest(
     client: current.client,
     protocol: match.protocol,
     repository: match.repository,
+    origin: match.origin && (match.origin.config ? match.origin.name : 'unlisted'),
+    kind: kindOf(answered, match.isListing?.() ?? false, match.action === 'write'),
     via,
     result: outcome.result,
     reason: outcome.reason,
+    cause: outcome.cause,
+    failure: failureOf(answered, brokenBy),
     status,
     bytes,
-    durationMs: Math.round((performance.now() - current.startedAt) * 10) / 10,
+    durationMs: toTenths(performance.now() - current.startedAt),
+    originMs: time?.originMs,
+    queueMs: time?.queueMs,
+    sendingMs: time?.sendingMs,
     error: error === undefined ? undefined : messageOf(error),
   });
 }

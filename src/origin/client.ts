@@ -12,6 +12,7 @@ import {
   toHeaderMap,
 } from '../base/http.ts';
 import type { Events, OriginSubject } from '../telemetry/events.ts';
+import { waitsOf } from '../telemetry/waits.ts';
 import { inLargeChunks, READ_AHEAD_BYTES } from './batching.ts';
 import { type Connections, type Reach, TRUST_NONE, type Trust } from './connections.ts';
 import { FillPlaces } from './fill-places.ts';
@@ -75,9 +76,10 @@ export class OriginClient {
   }
 
   async fetch(request: OriginRequest): Promise<OriginReply> {
-    const release = request.fill ? await this.#takeFillPlace(request) : undefined;
+    const waits = waitsOf(request.signal);
+    const release = request.fill ? await waits.inQueue(this.#takeFillPlace(request)) : undefined;
     try {
-      const first = await this.#follow(request);
+      const first = await waits.upstream.time(this.#follow(request));
       const unconditional = filterHeaders(request.headers, (name) => !name.startsWith('if-'));
       const reply =
         request.resume && request.method === 'GET'
@@ -168,25 +170,38 @@ export class OriginClient {
         highWaterMark: READ_AHEAD_BYTES,
       });
     } catch (error) {
-      if (!(error instanceof CacheError)) this.#events.emit('originRequest', { ...subject, status: 0, headers: {} });
-      throw originFailure(error, request.signal, 'origin-unreachable', `cannot reach ${url.host}`);
+      const failure = originFailure(error, request.signal, 'origin-unreachable', `cannot reach ${url.host}`);
+      if (!(error instanceof CacheError))
+        this.#events.emit('originRequest', { ...subject, status: 0, headers: {}, error: failure.message });
+      throw failure;
     }
     const head = { status: response.statusCode, headers: endToEndHeaders(toHeaderMap(response.headers)) };
     this.#events.emit('originRequest', { ...subject, ...head });
     const events = this.#events;
     const stream = response.body.on('error', () => {});
+    let bytes = 0;
+    let ended = false;
+    const end = (error?: string): void => {
+      if (!ended) events.emit('originBodyEnded', subject, bytes, error);
+      ended = true;
+      stream.destroy();
+    };
     async function* chunks(): AsyncGenerator<Buffer> {
       try {
         for await (const chunk of inLargeChunks(stream)) {
           events.emit('originBytes', subject, chunk.length);
+          bytes += chunk.length;
           yield chunk;
         }
+        end();
       } catch (error) {
-        throw originFailure(error, request.signal, 'origin-cut', `the answer from ${url.host} was cut short`);
+        const failure = originFailure(error, request.signal, 'origin-cut', `the answer from ${url.host} was cut short`);
+        end(request.signal?.aborted ? undefined : failure.message);
+        throw failure;
       }
     }
     const framed = 'content-length' in response.headers || /chunked$/i.test(`${response.headers['transfer-encoding']}`);
-    return { ...head, framed, body: bodyStream(chunks(), () => stream.destroy()) };
+    return { ...head, framed, body: bodyStream(chunks(), () => end()) };
   }
 }
 

@@ -39,6 +39,8 @@ export interface Match {
   readonly explain?: (error: CacheError) => Reply;
   /** Runs in the hook, and again at the stream port. It may throw a `CacheError`. */
   plan(): Plan;
+  /** It asks what a name stands for now, as for git's refs, and so is in no hit rate. Asked when the request ends. */
+  isListing?(): boolean;
   /** Runs once for each request, in the listener that ended it, so it is the place to count things. */
   finished?(): void;
 }

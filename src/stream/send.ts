@@ -22,7 +22,7 @@ async function sendChunks(
   response: ServerResponse,
   body: BodyStream,
   writeHead: () => void,
-  onBytes: (bytes: number) => void,
+  onBytes: (bytes: number, writingMs: number) => void,
 ): Promise<void> {
   let wake = (): void => {};
   response.once('close', () => {
@@ -38,12 +38,13 @@ async function sendChunks(
       clearTimeout(flush);
       if (response.destroyed) throw clientLeft();
       writeHead();
+      const startedAt = performance.now();
       // The chunk may be in a reused buffer, so it has to be written before the next is asked for.
       await new Promise<void>((resolve) => {
         wake = resolve;
         response.write(chunk, () => resolve());
       });
-      onBytes(chunk.length);
+      onBytes(chunk.length, performance.now() - startedAt);
     }
   } finally {
     clearTimeout(flush);
@@ -57,7 +58,7 @@ async function sendChunks(
 export async function sendReply(
   response: ServerResponse,
   reply: Reply,
-  onBytes: (bytes: number) => void,
+  onBytes: (bytes: number, writingMs: number) => void,
 ): Promise<void> {
   const { status, body } = reply;
   const bodiless = response.req.method === 'HEAD' || status === 204 || status === 304;
@@ -71,7 +72,7 @@ export async function sendReply(
     const whole = Buffer.isBuffer(body) && !bodiless ? body : undefined;
     if (!Buffer.isBuffer(body) && !bodiless) await sendChunks(response, body, writeHead, onBytes);
     writeHead();
-    onBytes(whole?.length ?? 0);
+    onBytes(whole?.length ?? 0, 0);
     response.end(whole);
   } catch (error) {
     if (response.destroyed) throw clientLeft();

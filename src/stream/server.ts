@@ -8,11 +8,13 @@ import { addHeader, contentLength, type HeaderMap } from '../base/http.ts';
 import { KIB, SECOND_MS } from '../base/units.ts';
 import type { Answer } from '../engine/plan.ts';
 import { headersWithStatus } from '../engine/present.ts';
+import { answerHeaders } from '../listener/answer-headers.ts';
 import { usableChallenges } from '../listener/connection-login.ts';
 import { type ListenerContext, OPEN_PATHS, type RequestContext, reportRequest } from '../listener/context.ts';
 import { cannotListen, type Listener } from '../listener/listener.ts';
 import { ROUTING_HEADER_PREFIX, TICKET_HEADER, type TicketClaims } from '../listener/ticket.ts';
 import { errorPlan } from '../protocols/router.ts';
+import { splitTime, waitsOf } from '../telemetry/waits.ts';
 import { clientLeft, sendReply } from './send.ts';
 
 /** Above the most that Envoy lets through by default, with the ticket added. */
@@ -72,10 +74,15 @@ async function serve(
   let answer: Answer | undefined;
   let error: unknown;
   let bytes = 0;
+  let writingMs = 0;
+  let answeredAt: number | undefined;
   const send = (sent: Answer): Promise<void> => {
     const headers = Object.assign(headersWithStatus(sent), usableChallenges(sent.reply.headers));
-    return sendReply(response, { ...sent.reply, headers }, (count) => {
+    Object.assign(headers, answerHeaders(current, headers));
+    answeredAt ??= performance.now();
+    return sendReply(response, { ...sent.reply, headers }, (count, tookMs) => {
       bytes += count;
+      writingMs += tookMs;
     });
   };
   try {
@@ -89,12 +96,15 @@ async function serve(
       await send(answer).catch(() => response.destroy());
     }
   }
+  const relayed = ['miss', 'collapsed', 'pass'].includes(answer.outcome.result);
+  const transfer = { totalMs: performance.now() - (answeredAt ?? 0), writingMs, relayed };
   reportRequest(context, current, {
     via: 'stream',
     outcome: answer.outcome,
     status: answer.reply.status,
     bytes,
     error,
+    time: splitTime(waitsOf(aborter.signal), transfer),
   });
 }
 

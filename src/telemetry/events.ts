@@ -1,10 +1,20 @@
 import { EventEmitter } from 'node:events';
 import type { HeaderMap } from '../base/http.ts';
+import type { TimeSplit } from './waits.ts';
 
 /** What became of a request. `reply` is an answer that the cache made itself, such as a denial or an error. */
 export type Result = 'hit' | 'miss' | 'collapsed' | 'revalidated' | 'stale' | 'pass' | 'reply';
 
-export interface RequestEvent {
+export type MissCause = 'first-seen' | 'new-commit' | 'other-options' | 'expired' | 'evicted' | 'purged';
+
+/**
+ * Hit rates are of bodies alone. A listing says what a name stands for now, as git's refs and an image's tag do.
+ * `other` is a refusal, a round of negotiation, a write, or an answer in the cache's own words.
+ */
+export type RequestKind = 'body' | 'listing' | 'other';
+
+/** Only the stream port splits a request's time. */
+export interface RequestEvent extends Partial<TimeSplit> {
   readonly requestId: string | undefined;
   readonly method: string;
   readonly host: string;
@@ -13,10 +23,18 @@ export interface RequestEvent {
   readonly client: string;
   readonly protocol: string;
   readonly repository: string | undefined;
+  /** A listed origin's name, or `unlisted`. */
+  readonly origin: string | undefined;
+  /** What the policy calls the caller's team. */
+  readonly team?: string | undefined;
+  readonly kind: RequestKind;
   readonly via: 'answer' | 'stream' | 'forward' | 'record';
   readonly result: Result;
   /** The word in `Cache-Status`. It comes from a fixed set, so it can be a metric label. */
   readonly reason: string;
+  readonly cause?: MissCause | undefined;
+  /** Why the client did not get what it asked for, whatever `Cache-Status` promised at the start. A word, as `reason`. */
+  readonly failure?: string | undefined;
   readonly status: number;
   /** Body bytes sent to the client. A forwarded body is never seen, so this is its declared length, or 0. */
   readonly bytes: number;
@@ -35,6 +53,15 @@ export interface OriginRequestEvent extends OriginSubject {
   /** 0 when no answer came. */
   readonly status: number;
   readonly headers: HeaderMap;
+  /** Why none came. */
+  readonly error?: string | undefined;
+}
+
+export interface FillEvent {
+  readonly protocol: string;
+  /** A record is a small fact that the cache keeps for its own use. */
+  readonly kind: 'body' | 'listing' | 'record';
+  readonly ending: 'stored' | 'unstored' | 'failed';
 }
 
 export interface GitFetchEvent {
@@ -50,7 +77,9 @@ interface EventMap {
   request: [RequestEvent];
   originRequest: [OriginRequestEvent];
   originBytes: [OriginSubject, bytes: number];
-  fillEnded: [{ readonly protocol: string; readonly ending: 'stored' | 'unstored' | 'failed' }];
+  /** An origin's body is over, with `bytes` in all. There is an `error` only if the origin cut it short. */
+  originBodyEnded: [OriginSubject, bytes: number, error?: string];
+  fillEnded: [FillEvent];
   tierLookup: [tier: string, found: boolean];
   tierFault: [tier: string, error: unknown];
   policyDecision: [decision: 'allow' | 'deny' | 'error'];

@@ -37,7 +37,10 @@ export async function lookUp<Fact>(
     passesHead: false,
     present: undefined,
   });
-  const { reply, outcome } = await download.context.cache.load(plan, call);
+  const { reply, outcome } = await download.context.cache.load(
+    plan.kind === 'cache' ? { ...plan, holds: 'record' } : plan,
+    call,
+  );
   if (reply.status === 200) {
     const fact = JSON.parse((await collectBody(reply.body, MAX_FACT_BYTES)).toString());
     return { kind: 'found', fact, headers: reply.headers, stale: outcome.result === 'stale' };

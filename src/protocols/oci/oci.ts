@@ -85,6 +85,7 @@ function match(context: OciContext, request: CacheRequest): Match | undefined {
     action,
     denialHint: action === 'write' && !inPlace ? `Push to ${location.origin.name}/${location.name} instead` : undefined,
     explain,
+    isListing: () => path.endpoint.kind === 'tag' || path.endpoint.kind === 'listing',
     plan: () => planFor(new Repository(context, request, addressing, location), path, action),
   };
 }

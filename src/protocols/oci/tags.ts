@@ -128,6 +128,7 @@ export class TagRead {
     const repository = this.#repository;
     return {
       kind: 'cache',
+      holds: 'listing',
       address: this.#address,
       subject: repository.subject,
       access,

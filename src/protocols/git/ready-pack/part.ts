@@ -104,6 +104,7 @@ export function partPlan(request: CacheableFetch, indexer: Indexer, { topUp, bui
     address,
     subject: remote.subject,
     access,
+    wants: plan.wants,
     source: {
       kind: 'source',
       checksAccess: false,

@@ -91,6 +91,7 @@ function sharedPlan(remote: Remote, request: ListingRequest): CachePlan {
   let askedAtMs = 0;
   return {
     kind: 'cache',
+    holds: 'listing',
     address: {
       scope: location.name,
       key: ['git-refs', remote.url, ...request.key],

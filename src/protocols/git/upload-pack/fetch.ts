@@ -78,6 +78,11 @@ export function packPlan(cacheable: CacheableFetch): CachePlan {
     subject: remote.subject,
     access,
     source: packSource(cacheable),
+    wants: () => ({
+      ids: fetch.wants.items,
+      digest: fetch.wants.digest('set'),
+      options: ['deepen', 'deepen-since', 'filter'].map((name) => fetch.options.get(name)).join(),
+    }),
     // The origin has the last word, and its own words for a refusal.
     unproven: bypassPlan(remote, body, 'no-grant'),
   };

@@ -73,6 +73,7 @@ async function taggedCommits(
   if (tags.every(({ peeled }) => wants.has(peeled)) || tags.length > MAX_IDS_PER_PROOF) return new Set();
   const plan: CachePlan = {
     kind: 'cache',
+    holds: 'record',
     address: {
       scope: remote.location.name,
       key: ['git-tag-targets', '1', remote.url, listing.tagsDigest],

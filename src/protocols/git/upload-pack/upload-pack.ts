@@ -52,6 +52,7 @@ export function gitProtocol(context: GitContext): Protocol {
           }
           return push ? pushPlan(remote) : readPlan(remote);
         },
+        isListing: () => endpoint === 'info/refs' || (endpoint === 'git-upload-pack' && !remote?.fetch),
         finished: () => remote?.fetch && context.events.emit('gitFetch', featuresOf(remote.fetch)),
       };
     },

@@ -1,0 +1,22 @@
+import type { HeaderMap } from '../base/http.ts';
+import type { Routed } from '../protocols/router.ts';
+
+/**
+ * An origin's page that is relayed under a prefix has the same web origin as the status page, which can purge. So a
+ * browser may run no script in it.
+ */
+function needsSandbox({ request, match }: Routed): boolean {
+  if (!match.origin || request.inPlace || !request.headers['user-agent']?.startsWith('Mozilla/')) return false;
+  return ![request.authority, request.authority.replace(/:\d+$/, '')].includes(match.origin.name);
+}
+
+/** What either listener sets on an answer that has `headers`, beside `Cache-Status`. */
+export function answerHeaders(routed: Routed, headers: HeaderMap): HeaderMap {
+  const added: HeaderMap = {};
+  const requestId = routed.request.headers['x-request-id'];
+  if (requestId !== undefined) added['x-request-id'] = requestId;
+  const policy = headers['content-security-policy'];
+  if (needsSandbox(routed) && policy !== 'sandbox')
+    added['content-security-policy'] = policy ? `${policy}, sandbox` : 'sandbox';
+  return added;
+}
