@@ -5,7 +5,7 @@ import { after, before, it } from 'node:test';
 import { VERSION } from '../../src/base/package.ts';
 import { clone, GIT_ENV } from '../support/git.ts';
 import { startGitOrigin } from '../support/git-origin.ts';
-import { request } from '../support/http.ts';
+import { basic, request } from '../support/http.ts';
 import { CLI, cachew, freePort, launch, mustRun } from '../support/process.ts';
 import { eventually, scratch } from '../support/scratch.ts';
 import { startEnvoy } from '../support/stack.ts';
@@ -27,7 +27,7 @@ function writeConfig(text) {
 async function up(t, config, file = writeConfig(config)) {
   const program = launch(process.execPath, [CLI, 'up', '--config', file]);
   t.after(() => program.stop('SIGTERM'));
-  await eventually(() => program.ended || program.stdout.includes('pushInsteadOf'));
+  await eventually(() => program.ended || program.stdout.includes('git setup'));
   return program;
 }
 
@@ -35,14 +35,18 @@ const childrenOf = (pid) =>
   readFileSync(`/proc/${pid}/task/${pid}/children`, 'utf8').split(' ').filter(Boolean).map(Number);
 const groupOf = (pid) => readFileSync(`/proc/${pid}/stat`, 'utf8').split(') ')[1].split(' ')[2];
 
-it('up prints lines that send git through its TLS, restarts Envoy, and leaves none behind', async (t) => {
+it('up prints lines that send git through its TLS with a job’s token, restarts Envoy, and leaves none behind', async (t) => {
   const port = await freePort();
   const program = await up(t, `${origin.block()}bind = "127.0.0.1:${port}"\ntls { bind = "127.0.0.1:0" }`);
   const env = { ...GIT_ENV, GIT_CONFIG_GLOBAL: join(scratch(), 'gitconfig') };
-  const lines = program.stdout.split('\n').filter((line) => line.startsWith('  git config'));
-  assert.match(lines[0], /url\.https:\/\/127\.0\.0\.1:\d+\/test\/\.insteadOf https:\/\/git\.test\//);
+  const lines = program.stdout.split('\n').filter((line) => line.startsWith('  '));
+  assert.match(lines[0], / --url https:\/\/127\.0\.0\.1:\d+ /);
   await mustRun('sh', ['-ec', lines.join('\n')], { env });
-  const cloneByOriginUrl = () => origin.count(() => clone('https://git.test/app.git', [], { env }));
+  // As actions/checkout gives its token.
+  await origin.create('private.git');
+  origin.readers.set('private.git', new Set([basic('x-access-token', 'job')]));
+  const config = { 'http.https://git.test/.extraheader': `AUTHORIZATION: ${basic('x-access-token', 'job')}` };
+  const cloneByOriginUrl = () => origin.count(() => clone('https://git.test/private.git', [], { env, config }));
   assert.deepEqual([(await cloneByOriginUrl()).packs, (await cloneByOriginUrl()).packs], [1, 0]);
 
   const [first] = childrenOf(program.pid);

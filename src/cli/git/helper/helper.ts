@@ -6,7 +6,6 @@
  * place and answers with an empty pack, so git has nothing to index. If anything at all goes wrong, the request goes on
  * to the transport as if the helper were not there.
  */
-import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { constants } from 'node:os';
 import type { Writable } from 'node:stream';
@@ -17,6 +16,7 @@ import { ByteReader } from './byte-reader.ts';
 import { FirstFetch } from './first-fetch.ts';
 import { pointLfsAt } from './lfs.ts';
 import { answerGit } from './output.ts';
+import { startTransport } from './transport.ts';
 
 const CONNECT_COMMAND = 'stateless-connect git-upload-pack\n';
 const PACKET_HEADER_BYTES = 4;
@@ -72,9 +72,11 @@ async function relay(input: ByteReader, transport: Writable, firstFetch: FirstFe
 
 /** Gives the exit code. */
 export async function runRemoteHelper(remote: string, url: string): Promise<number> {
-  const scheme = /^(https?):\/\//.exec(url)?.[1];
-  if (!scheme) throw new CacheError('bad-url', 'what follows "cachew::" must be an http:// or https:// URL');
-  const transport = spawn('git', [`remote-${scheme}`, remote, url], { stdio: ['pipe', 'inherit', 'inherit'] });
+  if (!/^https?:\/\//.test(url) || !URL.canParse(url)) {
+    throw new CacheError('bad-url', 'what follows "cachew::" must be an http:// or https:// URL');
+  }
+  const settings = await GitSettings.read();
+  const { transport, lfsRemote } = await startTransport(remote, url, settings);
   // When the transport ends early it has said why.
   transport.stdin.on('error', () => {});
   // Exiting, unlike dying, runs the handlers that remove what is unfinished.
@@ -86,9 +88,8 @@ export async function runRemoteHelper(remote: string, url: string): Promise<numb
   }
   const ended = once(transport, 'exit').then(([code]) => (code as number | null) ?? 128);
   const work = async (): Promise<number> => {
-    const settings = await GitSettings.read();
     // Git is still waiting for its first answer, so it does not hold the config's lock.
-    if (process.env.GIT_DIR) await pointLfsAt(remote, url, settings);
+    if (process.env.GIT_DIR) await pointLfsAt(remote, lfsRemote, settings);
     await relay(new ByteReader(process.stdin), transport.stdin, new FirstFetch(remote, url, settings));
     return ended;
   };

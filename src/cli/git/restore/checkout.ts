@@ -3,12 +3,12 @@ import { CacheError } from '../../../base/errors.ts';
 import { isRefName } from '../../../git/refs.ts';
 import { hasLfs, lfsUrlOf, pointLfsAt } from '../helper/lfs.ts';
 import { GitSettings } from '../transport/config.ts';
+import { HELPER_PREFIX } from '../transport/rewrites.ts';
 import { gitOutput, runGit } from '../transport/run.ts';
 import { gitOptions, type Job, type RestoreOptions, type Route } from './job.ts';
 
 /** Upkeep would go on in the background, in a folder that is about to move. */
 const FETCH = ['fetch', '-q', '--no-tags', '--no-recurse-submodules', '--no-auto-gc', '--stdin'];
-const HELPER_PREFIX = 'cachew::';
 
 interface Target {
   readonly commit: string;

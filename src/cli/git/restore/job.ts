@@ -1,7 +1,7 @@
 import type { ClientOptions } from '../../client.ts';
-import type { GitSettings } from '../transport/config.ts';
+import { type ConfigPairs, configEnvironment, type GitSettings } from '../transport/config.ts';
 import type { UserGitOptions } from '../transport/run.ts';
-import { type ConfigPairs, configEnvironment, type RestoreSource } from './source.ts';
+import type { RestoreSource } from './source.ts';
 
 export interface RestoreOptions extends ClientOptions {
   readonly ref?: string;

@@ -6,6 +6,7 @@ import { interruptibly } from '../../interrupt.ts';
 import { lfsUrlOf } from '../helper/lfs.ts';
 import { GitSettings } from '../transport/config.ts';
 import type { GitHttp } from '../transport/http.ts';
+import { rewrittenByUser } from '../transport/rewrites.ts';
 import { gitOutput } from '../transport/run.ts';
 import { checkChoice, checkOut } from './checkout.ts';
 import { SnapshotDownload } from './download.ts';
@@ -22,7 +23,11 @@ type Attempt = { readonly done: string } | { readonly obstacle: string; readonly
 
 const tell = (line: string): void => void process.stderr.write(`cachew: ${line}\n`);
 
-const toOrigin = ({ remoteUrl, originConfig }: RestoreSource): Route => ({ url: remoteUrl, config: originConfig });
+/** A rule for the whole URL beats those of `cachew git setup`, which would lead back to the cache that just failed. */
+function toOrigin({ source: { remoteUrl, originConfig }, settings }: Job): Route {
+  const target = rewrittenByUser(settings, remoteUrl) ?? remoteUrl;
+  return { url: remoteUrl, config: [...originConfig, [`url.${target}.insteadOf`, remoteUrl]] };
+}
 
 function toCache({ urlOnCache }: RestoreSource, http: GitHttp): Route {
   return { url: urlOnCache, config: [urlOnCache, lfsUrlOf(urlOnCache)].flatMap((url) => sendingHeaders(http, url)) };
@@ -33,7 +38,7 @@ async function trySnapshot(job: Job, env: NodeJS.ProcessEnv): Promise<Attempt> {
   const { source, settings } = job;
   const stopper = new AbortController();
   const signal = AbortSignal.any([job.signal, stopper.signal]);
-  let route = Promise.resolve(toOrigin(source));
+  let route = Promise.resolve(toOrigin(job));
   try {
     const http = await connect(source, job.options, { settings, env });
     const starting = settings.checksObjects
@@ -43,7 +48,7 @@ async function trySnapshot(job: Job, env: NodeJS.ProcessEnv): Promise<Attempt> {
     // A cache that lists the refs can serve a plain clone too.
     route = listing.then(
       () => toCache(source, http),
-      () => toOrigin(source),
+      () => toOrigin(job),
     );
     const download = await starting;
     const behind = await cloneFromSnapshot(job, download, listing, () => toCache(source, http));

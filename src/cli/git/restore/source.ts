@@ -1,10 +1,10 @@
 /** One repository, as the cache and its origin each name it, and the logins for both. */
 import { CacheError } from '../../../base/errors.ts';
 import { type ClientOptions, cacheUrl } from '../../client.ts';
+import type { ConfigPairs } from '../transport/config.ts';
 import { basicAuthorization } from '../transport/credentials.ts';
 import { GitHttp, type GitHttpOptions } from '../transport/http.ts';
-
-export type ConfigPairs = readonly (readonly [key: string, value: string])[];
+import { loginInUrl } from '../transport/logins.ts';
 
 export interface RestoreSource {
   /** What the user typed, without a password. It becomes the clone's `origin`. */
@@ -28,8 +28,8 @@ export function sourceOf(text: string, options: ClientOptions): RestoreSource {
   }
   // The port of an origin's SSH says nothing of its HTTPS.
   const login = url.protocol === 'ssh:' ? new URL(`https://${url.hostname}${repository}`) : url;
-  const { username, password } = login;
-  const header = password && basicAuthorization(decodeURIComponent(username), decodeURIComponent(password));
+  const { username = '', password = '' } = loginInUrl(login) ?? {};
+  const header = password && basicAuthorization(username, password);
   return {
     remoteUrl: password ? url.origin + url.pathname : text,
     loginUrl: login.href,
@@ -54,16 +54,4 @@ export function sendingHeaders(http: GitHttp, url: string): ConfigPairs {
   // The empty value drops those that git already has.
   const headers = ['', ...lines].map((line) => [`http.${url}.extraHeader`, line] as const);
   return [...headers, [`http.${url}.followRedirects`, 'false']];
-}
-
-/** Config for one git command, in its environment, where other users cannot read it. */
-export function configEnvironment(pairs: ConfigPairs): NodeJS.ProcessEnv {
-  const inherited = Number(process.env.GIT_CONFIG_COUNT) || 0;
-  return Object.fromEntries([
-    ['GIT_CONFIG_COUNT', String(inherited + pairs.length)],
-    ...pairs.flatMap(([key, value], index) => [
-      [`GIT_CONFIG_KEY_${inherited + index}`, key],
-      [`GIT_CONFIG_VALUE_${inherited + index}`, value],
-    ]),
-  ]);
 }

@@ -1,12 +1,13 @@
 /** Changes the user's or the system's git config, and notes each added line there as `cachew.added`, for `--undo`. */
 import { CacheError } from '../../../base/errors.ts';
 import { type ConfigEntry, parseConfigList } from '../transport/config.ts';
+import { NOTE_NAME } from '../transport/rewrites.ts';
 import { gitOutput, runGit } from '../transport/run.ts';
 import type { Rule } from './rules.ts';
 
 export type Scope = 'global' | 'system';
 
-const NOTE_KEY = 'cachew.added';
+const NOTE_KEY = `cachew.${NOTE_NAME}`;
 /** Its value starts with the version of its format. */
 const NOTE = /^1 (\S+) ?(.*)$/s;
 const NOTHING_TO_UNSET = 5;

@@ -1,6 +1,8 @@
 /** The git config that sends fetches to the cache. */
 import { normalizeHost } from '../../../base/address.ts';
 import { CacheError } from '../../../base/errors.ts';
+import type { GitSettings } from '../transport/config.ts';
+import { HELPER_PREFIX, rewrittenByUser, spellingsOf, usersRewrites, withoutLogin } from '../transport/rewrites.ts';
 
 export type Rule = readonly [key: string, value: string];
 
@@ -12,6 +14,9 @@ export interface RuleOptions {
   readonly remoteHelper: boolean;
   readonly ssh: boolean;
   readonly caFile: string | undefined;
+  readonly settings: GitSettings;
+  /** The starts of URLs that must not go to the cache. */
+  readonly keptDirect: readonly string[];
 }
 
 export interface CachedOrigin {
@@ -39,36 +44,47 @@ export function parseOrigins(text: string): CachedOrigin[] {
   }
 }
 
-/** An origin's port is that of its HTTPS, and says nothing of its SSH. */
-function sshSpellings(host: string): string[] {
-  const name = host.replace(/:\d+$/, '');
-  return [`git@${name}:`, `ssh://git@${name}/`];
+/** Keeps pushes where they went: to the URL itself, or where a rule of the user's sends it. */
+function pushRules(spelling: string, settings: GitSettings): Rule[] {
+  const narrower = usersRewrites(settings, 'insteadof').filter(({ value }) => value.startsWith(spelling));
+  return [...new Set([spelling, ...narrower.map(({ value }) => value)])]
+    .filter((start) => rewrittenByUser(settings, start, 'pushinsteadof') === undefined)
+    .map((start) => [`url.${withoutLogin(rewrittenByUser(settings, start) ?? start)}.pushinsteadof`, start]);
+}
+
+function credentialRules({ host, prefix }: CachedOrigin, { cacheUrl, credentialHelper }: RuleOptions): Rule[] {
+  // Git matches a credential's path with its `:` and brackets escaped, and Git LFS without.
+  const scopes = new Set([cacheUrl + prefix, cacheUrl + prefix.replace(/[:[\]]/g, encodeURIComponent)]);
+  return [
+    ...[...scopes].flatMap((scope): Rule[] => [
+      // The empty value keeps other helpers from storing a job's token under the cache's name.
+      [`credential.${scope}.helper`, ''],
+      [`credential.${scope}.helper`, credentialHelper],
+      [`credential.${scope}.usehttppath`, 'true'],
+    ]),
+    // For pushes. Nobody else spells the host so, and `git config` would overwrite or refuse a key that a job shared.
+    [`credential.https://${/:\d+$/.test(host) ? host : `${host}:443`}/.helper`, credentialHelper],
+  ];
 }
 
 export function rulesFor(origins: readonly CachedOrigin[], options: RuleOptions): Rule[] {
-  const { cacheUrl, credentialHelper, remoteHelper, ssh, caFile } = options;
-  const claimed = new Set<string>();
+  const { cacheUrl, remoteHelper, ssh, caFile, settings, keptDirect } = options;
+  const claimed = new Set(keptDirect);
   // Git uses a helper that it does not know only where the user typed the URL, so not for submodules.
   const rules: Rule[] = remoteHelper ? [['protocol.cachew.allow', 'always']] : [];
   if (caFile) rules.push([`http.${cacheUrl}/.sslcainfo`, caFile]);
-  for (const { host, prefix } of origins) {
-    const base = cacheUrl + prefix;
-    rules.push([`cachew.${base}/.origin`, `https://${host}/`]);
-    // Git matches a credential's path with its `:` and brackets escaped, and Git LFS without.
-    for (const scope of new Set([base, cacheUrl + prefix.replace(/[:[\]]/g, encodeURIComponent)])) {
-      rules.push(
-        // The empty value keeps other helpers from storing a job's token under the cache's name.
-        [`credential.${scope}.helper`, ''],
-        [`credential.${scope}.helper`, credentialHelper],
-        [`credential.${scope}.usehttppath`, 'true'],
-      );
-    }
-    const spellings = [`https://${host}/`, ...(ssh ? sshSpellings(host) : [])].filter((each) => !claimed.has(each));
+  for (const origin of origins) {
+    const base = cacheUrl + origin.prefix;
+    const [https, ...overSsh] = spellingsOf(origin.host);
+    rules.push([`cachew.${base}/.origin`, https], ...credentialRules(origin, options));
+    const spellings = [https, ...(ssh ? overSsh : [])].filter((each) => !claimed.has(each));
     for (const spelling of spellings) claimed.add(spelling);
+    const exceptions = spellings.includes(https) ? keptDirect.filter((start) => start.startsWith(https)) : [];
     // actions/checkout adds an `insteadOf` for SSH to the origin's own section, and the first of two equal rules wins.
     rules.push(
-      ...spellings.map((spelling): Rule => [`url.${remoteHelper ? 'cachew::' : ''}${base}/.insteadof`, spelling]),
-      ...spellings.map((spelling): Rule => [`url.${spelling}.pushinsteadof`, spelling]),
+      ...spellings.map((spelling): Rule => [`url.${remoteHelper ? HELPER_PREFIX : ''}${base}/.insteadof`, spelling]),
+      ...exceptions.map((start): Rule => [`url.${start}.insteadof`, start]),
+      ...spellings.flatMap((spelling) => pushRules(spelling, settings)),
     );
   }
   return rules;

@@ -10,6 +10,8 @@ export interface ConfigEntry {
   readonly value: string;
 }
 
+export type ConfigPairs = readonly (readonly [key: string, value: string])[];
+
 /** Host length, path length and whether a user was named. The first that differs decides. */
 type Closeness = readonly [number, number, number];
 
@@ -44,6 +46,18 @@ export function parseConfigList(listing: string): ConfigEntry[] {
         value: keyEnd < 0 ? 'true' : item.slice(keyEnd + 1),
       };
     });
+}
+
+/** Config for one git command, in its environment, where other users cannot read it. */
+export function configEnvironment(pairs: ConfigPairs): NodeJS.ProcessEnv {
+  const inherited = Number(process.env.GIT_CONFIG_COUNT) || 0;
+  return Object.fromEntries([
+    ['GIT_CONFIG_COUNT', String(inherited + pairs.length)],
+    ...pairs.flatMap(([key, value], index) => [
+      [`GIT_CONFIG_KEY_${inherited + index}`, key],
+      [`GIT_CONFIG_VALUE_${inherited + index}`, value],
+    ]),
+  ]);
 }
 
 export function isTrue(value: string | undefined): boolean {

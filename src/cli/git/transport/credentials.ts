@@ -1,7 +1,15 @@
 /** Git's credential helpers, through `git credential` (git-credential, "Input/output format"). */
-import { runGit, type UserGitOptions } from './run.ts';
+import { type GitResult, runGit, type UserGitOptions } from './run.ts';
 
 export type CredentialFields = readonly (readonly [name: string, value: string])[];
+
+/** Set while the user's helpers run, since the one of `cachew git setup` is among them and must keep quiet. */
+export const ASKING_VARIABLE = 'CACHEW_ASKING_FOR_ORIGIN';
+
+function runCredential(action: string, fields: CredentialFields, options: UserGitOptions): Promise<GitResult> {
+  const env = { ...options.env, [ASKING_VARIABLE]: '1' };
+  return runGit(['credential', action], { ...options, env, input: formatCredential(fields) });
+}
 
 export function parseCredential(text: string): CredentialFields {
   return [...text.matchAll(/^([^=\n]+)=([^\n]*)/gm)].map(([, name = '', value = '']) => [name, value]);
@@ -31,8 +39,7 @@ export async function fillCredential(
   known: CredentialFields,
   options: UserGitOptions,
 ): Promise<CredentialFields | undefined> {
-  const input = formatCredential([['url', url.href], ...known]);
-  const { code, stdout } = await runGit(['credential', 'fill'], { ...options, input });
+  const { code, stdout } = await runCredential('fill', [['url', url.href], ...known], options);
   return code === 0 ? parseCredential(stdout) : undefined;
 }
 
@@ -42,5 +49,5 @@ export async function reportCredential(
   fields: CredentialFields,
   options: UserGitOptions,
 ): Promise<void> {
-  await runGit(['credential', verdict], { ...options, input: formatCredential(fields) });
+  await runCredential(verdict, fields, options);
 }

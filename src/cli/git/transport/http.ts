@@ -6,6 +6,7 @@ import { MINUTE_MS } from '../../../base/units.ts';
 import { GitSettings } from './config.ts';
 import { type Opener, openerFor } from './connection.ts';
 import { authorizationOf, basicAuthorization, fillCredential, reportCredential } from './credentials.ts';
+import { loginInUrl, standingLogins, type UrlLogin, usernameOnly } from './logins.ts';
 import type { UserGitOptions } from './run.ts';
 
 export interface GitHttpOptions extends Pick<UserGitOptions, 'cwd' | 'env'> {
@@ -38,11 +39,11 @@ function httpUrl(text: string): URL {
 /** What git sends to a URL before anything has asked for a login. */
 function standingHeaders(settings: GitSettings, url: URL): HeaderMap {
   const headers: HeaderMap = {};
+  const login = loginInUrl(url);
   for (const [name, value] of settings.extraHeaders(url)) addHeader(headers, name, value);
   // Git's own transport spells it so, and the cache keeps a grant for each spelling.
   if (headers.authorization) headers.authorization = headers.authorization.replace(/^basic /i, 'Basic ');
-  else if (url.password)
-    headers.authorization = basicAuthorization(decodeURIComponent(url.username), decodeURIComponent(url.password));
+  else if (login?.password) headers.authorization = basicAuthorization(login.username, login.password);
   return headers;
 }
 
@@ -51,6 +52,7 @@ export class GitHttp {
   /** Whose credential helpers answer a 401. */
   readonly #loginUrl: URL;
   readonly #options: GitHttpOptions;
+  readonly #settings: GitSettings;
   readonly #open: Opener;
   readonly #headers: HeaderMap;
   /** Helpers are asked once, however many requests are refused at the same moment. */
@@ -61,6 +63,7 @@ export class GitHttp {
     this.#url = url;
     this.#loginUrl = origin ?? url;
     this.#options = options;
+    this.#settings = settings;
     this.#open = open;
     this.#headers = {
       'user-agent': 'git/cachew',
@@ -101,7 +104,18 @@ export class GitHttp {
 
   async #sendWithLogin(url: URL, request: GitRequest, challenges: readonly string[]): Promise<IncomingMessage> {
     const { cwd, env } = this.#options;
-    const known = [['capability[]', 'authtype'] as const, ...challenges.map((line) => ['wwwauth[]', line] as const)];
+    const logins = standingLogins(this.#settings, this.#loginUrl, { ...process.env, ...env });
+    for (const login of logins) {
+      const answer = await this.#sendAs(login, url, request);
+      if (answer.statusCode !== 401) return answer;
+      answer.destroy();
+    }
+    const username = usernameOnly(logins);
+    const known = [
+      ['capability[]', 'authtype'] as const,
+      ...(username ? [['username', username] as const] : []),
+      ...challenges.map((line) => ['wwwauth[]', line] as const),
+    ];
     const credential = await fillCredential(this.#loginUrl, known, { cwd, env, signal: request.signal });
     if (!credential) return this.#send(url, request, this.#headers);
     const authorization = authorizationOf(credential);
@@ -110,6 +124,13 @@ export class GitHttp {
     if (status !== 401) this.#headers.authorization = authorization;
     if ((status === 401 || status < 300) && !this.#options.keepHelpersUntold)
       await reportCredential(status === 401 ? 'reject' : 'approve', credential, { cwd, env });
+    return answer;
+  }
+
+  async #sendAs({ username, password }: UrlLogin, url: URL, request: GitRequest): Promise<IncomingMessage> {
+    const authorization = basicAuthorization(username, password);
+    const answer = await this.#send(url, request, { ...this.#headers, authorization });
+    if (answer.statusCode !== 401) this.#headers.authorization = authorization;
     return answer;
   }
 
