@@ -3,6 +3,7 @@ import { Command } from 'commander';
 import { messageOf } from '../base/errors.ts';
 import { VERSION } from '../base/package.ts';
 import { addOperationsCommands } from './commands/admin.ts';
+import { addEnvCommand } from './commands/env.ts';
 import { addGitRestoreCommands } from './commands/git-restore.ts';
 import { addGitSetupCommands } from './commands/git-setup.ts';
 import { addObjectCommands } from './commands/objects.ts';
@@ -15,6 +16,7 @@ const program = new Command('cachew')
   .showHelpAfterError('(run it with --help for the usage)');
 
 addServerCommands(program);
+addEnvCommand(program);
 const git = program.command('git').description('fetch through the cache');
 addGitSetupCommands(git);
 addGitRestoreCommands(git);

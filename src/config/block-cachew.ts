@@ -22,7 +22,6 @@ const IDLE_BLOCKS: ReadonlyMap<string, string> = new Map([
   ['metadata', 'what replicas share is kept in cache redis'],
   ['scheduler', 'background work has fixed limits'],
   ['git-clone', `refs come from the origin, and ${SNAPSHOTS_DIFFER}`],
-  ['proxy', 'this is no forward proxy; use /hermit/{host}/{path} or strategy host'],
   ['apiv1', 'objects are always on'],
 ]);
 

@@ -78,7 +78,8 @@ function unwrapGroup(items: HclItem[], group: string, members: object, defaults:
       throw new HclError(item.line, `${group} "${name}" is unknown; ${suggestName(name, names)}`);
     return { ...item, name, labels };
   });
-  if (unwrapped.some((item) => names.includes(item.name))) return unwrapped;
+  // The proxy is a way in to the other strategies, so naming it alone leaves them on.
+  if (unwrapped.some((item) => names.includes(item.name) && item.name !== 'proxy')) return unwrapped;
   return [
     ...unwrapped,
     ...defaults

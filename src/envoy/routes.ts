@@ -11,6 +11,7 @@ import {
 import { CONNECTION_LOGIN_MATCHER, gitReadMatchers, NO_DOT_SEGMENT } from './fallback.ts';
 
 export const HOOK_CLUSTER = 'cachew-hook';
+export const HOOK_FILTER = 'envoy.filters.http.ext_proc';
 export const STREAM_CLUSTER = 'cachew-stream';
 
 /** An Envoy extension. `type` is its message's name under `envoy.extensions`. */
@@ -18,31 +19,35 @@ export function typed(name: string, type: string, config: object): object {
   return { name, typed_config: { '@type': `type.googleapis.com/envoy.extensions.${type}`, ...config } };
 }
 
-/** It must come first in every virtual host, or a re-routed request goes to the origin with its ticket. */
-function streamRoute(): object {
+export function toStreamPort(): object {
   const otherReplica = typed(
     'envoy.retry_host_predicates.previous_hosts',
     'retry.host.previous_hosts.v3.PreviousHostsPredicate',
     {},
   );
   return {
-    name: STREAM_CLUSTER,
-    match: { prefix: '/', headers: [{ name: ROUTE_HEADER, string_match: { exact: STREAM_ROUTE } }] },
-    route: {
-      cluster: STREAM_CLUSTER,
-      timeout: '0s',
-      hash_policy: [{ header: { header_name: HASH_HEADER } }],
-      retry_policy: {
-        retry_on: 'connect-failure,reset-before-request',
-        num_retries: 2,
-        host_selection_retry_max_attempts: 30,
-        retry_host_predicate: [otherReplica],
-      },
+    cluster: STREAM_CLUSTER,
+    timeout: '0s',
+    hash_policy: [{ header: { header_name: HASH_HEADER } }],
+    retry_policy: {
+      retry_on: 'connect-failure,reset-before-request',
+      num_retries: 2,
+      host_selection_retry_max_attempts: 30,
+      retry_host_predicate: [otherReplica],
     },
   };
 }
 
-function originRoute(origin: ListedOrigin, prefix: string, headers: readonly object[]): object {
+/** It must come first in every virtual host, or a re-routed request goes to the origin with its ticket. */
+export function streamRoute(): object {
+  return {
+    name: STREAM_CLUSTER,
+    match: { prefix: '/', headers: [{ name: ROUTE_HEADER, string_match: { exact: STREAM_ROUTE } }] },
+    route: toStreamPort(),
+  };
+}
+
+export function originRoute(origin: ListedOrigin, prefix: string, headers: readonly object[]): object {
   const url = new URL(origin.url);
   const cluster = generatedRouteName(origin);
   const rewritten = url.pathname.replace(/\/?$/, '/');
@@ -61,7 +66,7 @@ function originRoute(origin: ListedOrigin, prefix: string, headers: readonly obj
 }
 
 /** The hook answers or re-routes whatever comes to such a route, so it answers only while the service is down. */
-function refusingRoute(name: string, match: object, status: number, text: string): object {
+export function refusingRoute(name: string, match: object, status: number, text: string): object {
   return {
     name,
     match: { prefix: '/', ...match },
@@ -69,21 +74,31 @@ function refusingRoute(name: string, match: object, status: number, text: string
   };
 }
 
-function routesAround(toOrigins: object[]): object[] {
+function routesAround(ofProxy: readonly object[], toOrigins: object[]): object[] {
   return [
     streamRoute(),
+    ...ofProxy,
     refusingRoute('cachew-connection-login', { headers: [CONNECTION_LOGIN_MATCHER] }, 403, CONNECTION_LOGIN_REFUSAL),
     ...toOrigins,
     refusingRoute('cachew-down', {}, 503, 'the service is down, and this is no git read from a listed origin'),
   ];
 }
 
+export function domainsOf(host: string): string[] {
+  return /:\d+$/.test(host) ? [host] : [host, `${host}:*`];
+}
+
 /** A host for each origin's own name, and one for every other name, with routes for git reads at each prefix. */
-export function virtualHosts(config: Config, origins: Origins, direct: readonly ListedOrigin[]): object[] {
+export function virtualHosts(
+  config: Config,
+  origins: Origins,
+  direct: readonly ListedOrigin[],
+  proxyRoutes: (origin?: ListedOrigin) => object[],
+): object[] {
   const inPlace = direct.map((origin) => ({
     name: generatedRouteName(origin),
-    domains: /:\d+$/.test(origin.name) ? [origin.name] : [origin.name, `${origin.name}:*`],
-    routes: routesAround([originRoute(origin, '/', NO_DOT_SEGMENT)]),
+    domains: domainsOf(origin.name),
+    routes: routesAround(proxyRoutes(origin), [originRoute(origin, '/', NO_DOT_SEGMENT)]),
   }));
   const reads = config.git ? gitReadMatchers(config.adminToken) : [];
   const prefixed = direct
@@ -91,5 +106,5 @@ export function virtualHosts(config: Config, origins: Origins, direct: readonly 
     .flatMap((origin) =>
       origins.gitPrefixes(origin).flatMap((prefix) => reads.map((read) => originRoute(origin, `${prefix}/`, read))),
     );
-  return [...inPlace, { name: 'cachew', domains: ['*'], routes: routesAround(prefixed) }];
+  return [...inPlace, { name: 'cachew', domains: ['*'], routes: routesAround(proxyRoutes(), prefixed) }];
 }

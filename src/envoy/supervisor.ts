@@ -21,7 +21,7 @@ const KEPT_LOG_LINES = 10;
 
 interface ListenerStatus {
   readonly name: string;
-  readonly local_address: { readonly socket_address: { readonly address: string; readonly port_value: number } };
+  readonly local_address: { readonly socket_address?: { readonly address: string; readonly port_value: number } };
 }
 
 /** Runs Envoy as a child in this process's group, and starts it again if it dies. Its admin API is on a private socket. */
@@ -76,10 +76,9 @@ export class EnvoySupervisor {
   async addresses(): Promise<Map<string, ListenAddress>> {
     const statuses: ListenerStatus[] = JSON.parse(await this.#ask('/listeners?format=json')).listener_statuses;
     return new Map(
-      statuses.map(({ name, local_address: { socket_address: at } }) => [
-        name,
-        { host: at.address, port: at.port_value },
-      ]),
+      statuses.flatMap(({ name, local_address: { socket_address: at } }) =>
+        at ? [[name, { host: at.address, port: at.port_value }]] : [],
+      ),
     );
   }
 

@@ -2,9 +2,11 @@ import { CacheError } from '../base/errors.ts';
 import { filterHeaders, type HeaderMap } from '../base/http.ts';
 import { carriesAdminToken, honoursAdminToken } from '../listener/admin-token.ts';
 import { CONNECTION_LOGIN_REFUSAL, carriesConnectionLogin } from '../listener/connection-login.ts';
-import type { ListenerContext, RequestContext } from '../listener/context.ts';
-import { ROUTING_HEADER_PREFIX, type TicketClaims } from '../listener/ticket.ts';
+import type { ArrivalClaims, ListenerContext, RequestContext } from '../listener/context.ts';
+import { ROUTING_HEADER_PREFIX } from '../listener/ticket.ts';
+import { loopRefusal } from '../origin/loop.ts';
 import { keepsToItsRoutes, type Origin } from '../origin/origins.ts';
+import { CONNECT_HEADER_STATES, parseProxyRoute, stateAttribute } from '../origin/proxy-route.ts';
 import type { Match } from '../protocols/protocol.ts';
 import type { RequestLine } from '../protocols/router.ts';
 import type { EnvoyMessage } from './messages.ts';
@@ -12,7 +14,7 @@ import type { EnvoyMessage } from './messages.ts';
 /** A request that has been routed and put to the policy. */
 export interface AdmittedRequest extends RequestContext {
   readonly line: RequestLine;
-  readonly claims: TicketClaims;
+  readonly claims: ArrivalClaims;
   /** Envoy's own route leads to the origin that the request is for. */
   readonly direct: boolean;
   /** Headers that must go no further, wherever the request goes next. */
@@ -38,6 +40,19 @@ function routeRefusal({ origin }: Match, routedTo: Origin | undefined): CacheErr
   return new CacheError('off-route', text, { status: 403 });
 }
 
+/**
+ * Inside a tunnel, the proxy login and the forwarders are those of its CONNECT, which alone passed through them. `Via`
+ * keeps a client on loopback from being taken for a local caller, whatever host it names.
+ */
+function asProxied(headers: HeaderMap, attribute: (name: string) => string | undefined): HeaderMap {
+  const seen: HeaderMap = { ...headers, via: [headers.via, '1.1 cachew'].filter(Boolean).join(', ') };
+  for (const [name, key] of Object.entries(CONNECT_HEADER_STATES)) {
+    const value = attribute(stateAttribute(key));
+    if (value) seen[name] = value;
+  }
+  return seen;
+}
+
 export async function admit(
   context: ListenerContext,
   message: EnvoyMessage & { kind: 'requestHeaders' },
@@ -58,20 +73,23 @@ export async function admit(
     withheld.length > 0 ? filterHeaders(message.headers, (name) => !withheld.includes(name)) : message.headers;
 
   const routeNames = [attribute('xds.route_name'), attribute('xds.cluster_name')].filter((name) => name !== undefined);
-  const { inPlace, routedTo, samePath } = context.origins.place(line.authority, line.target, routeNames);
-  const { request, match } = context.router.route({ line, scheme, headers, inPlace });
-  const direct = samePath && match.origin === routedTo;
+  const proxied = parseProxyRoute(attribute('xds.route_name'));
+  const placed = proxied ? undefined : context.origins.place(line.authority, line.target, routeNames);
+  const { request, match } = context.router.route({ line, scheme, headers, inPlace: placed?.inPlace, proxied });
+  const { inPlace } = request;
+  const routedTo = placed ? placed.routedTo : inPlace;
+  const direct = (placed?.samePath ?? proxied?.direct === true) && match.origin === routedTo;
   const decision = await context.policy.decide({
     method: line.method,
     host: line.authority,
     segments: request.segments,
     query: request.query,
-    headers,
+    headers: proxied ? asProxied(headers, attribute) : headers,
     sourceAddress: attribute('source.address') ?? '',
     httpVersion: attribute('request.protocol'),
     peerIdentity: attribute('connection.uri_san_peer_certificate'),
-    inPlace: inPlace !== undefined && inPlace === routedTo,
-    admin: hasAdminToken && !inPlace && honoursAdminToken(request.segments),
+    inPlace: proxied !== undefined || (inPlace !== undefined && inPlace === routedTo),
+    admin: hasAdminToken && !inPlace && !proxied && honoursAdminToken(request.segments),
     protocol: match.protocol,
     origin: match.origin?.name,
     repository: match.repository,
@@ -85,11 +103,14 @@ export async function admit(
     client,
     startedAt,
     line,
-    claims: { scheme, client, inPlace: inPlace?.name, allowedInOutage: decision.allowedInOutage },
+    claims: { scheme, client, inPlace: placed?.inPlace?.name, proxied, allowedInOutage: decision.allowedInOutage },
     direct,
     // A login for the cache itself, which the policy has now seen. Envoy would pass it on to the origin.
     withheld: 'proxy-authorization' in headers ? [...withheld, 'proxy-authorization'] : withheld,
-    denial: loginRefusal(headers) ?? (decision.allowed ? routeRefusal(match, routedTo) : denialOf(match, client)),
+    denial:
+      loopRefusal(headers, context.loopMark) ??
+      loginRefusal(headers) ??
+      (decision.allowed ? routeRefusal(match, routedTo) : denialOf(match, client)),
     policyError: decision.error,
   };
 }

@@ -121,7 +121,8 @@ export class Exchange {
 
   /** Off a route that leads to the origin, it is the stream port that observes. */
   get #observing(): boolean {
-    return this.#admitted.direct && this.#admitted.match.origin?.config?.mode === 'observe';
+    const { direct, match, line } = this.#admitted;
+    return direct && match.origin?.config?.mode === 'observe' && line.method !== 'CONNECT';
   }
 
   async #decide(phase: RequestPhase, makePlan: () => Plan | Promise<Plan>): Promise<HookMessage> {
@@ -210,6 +211,11 @@ export class Exchange {
   }
 
   #toOrigin(phase: RequestPhase, outcome: Outcome, tap: Tap | undefined): HookMessage {
+    if (this.#admitted.line.method === 'CONNECT') {
+      // It goes no further than Envoy, and each request inside it comes to the hook by itself.
+      this.#finish({ via: 'forward', outcome: { ...outcome, result: 'reply' }, status: 200, bytes: 0 });
+      return proceed(phase);
+    }
     this.#state = { kind: 'at-origin', tap, outcome, status: CLIENT_LEFT_STATUS, headers: {}, bytes: 0 };
     const remove = [...this.#admitted.withheld, ...(tap ? ['accept-encoding'] : [])];
     return proceed(phase, { remove, interest: phase === 'requestHeaders' ? { responseHeaders: true } : undefined });

@@ -3,6 +3,7 @@ import type { Config } from '../config/schema.ts';
 import type { Engine } from '../engine/engine.ts';
 import type { Outcome } from '../engine/plan.ts';
 import type { Origins } from '../origin/origins.ts';
+import type { ProxyTarget } from '../origin/proxy-route.ts';
 import type { Policy } from '../policy/contract.ts';
 import type { Routed, Router } from '../protocols/router.ts';
 import type { Events, RequestEvent } from '../telemetry/events.ts';
@@ -10,7 +11,7 @@ import type { Logger } from '../telemetry/log.ts';
 import { failureOf, kindOf } from '../telemetry/traffic.ts';
 import { type TimeSplit, toTenths } from '../telemetry/waits.ts';
 import type { Activity } from './activity.ts';
-import type { Tickets } from './ticket.ts';
+import type { TicketClaims, Tickets } from './ticket.ts';
 
 /** What the hook and the stream port share. */
 export interface ListenerContext {
@@ -20,9 +21,15 @@ export interface ListenerContext {
   readonly engine: Engine;
   readonly policy: Policy;
   readonly tickets: Tickets;
+  /** What a request carries if it is the cache's own. */
+  readonly loopMark: string | undefined;
   readonly activity: Activity;
   readonly events: Events;
   readonly log: Logger;
+}
+
+export interface ArrivalClaims extends TicketClaims {
+  readonly proxied?: ProxyTarget | undefined;
 }
 
 /** Paths that the stream port serves with no ticket. */

@@ -1,16 +1,20 @@
 import { X509Certificate } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { isIP } from 'node:net';
+import type { Duplex } from 'node:stream';
 import { Agent, type Dispatcher, ProxyAgent } from 'undici';
 import { withoutBrackets } from '../base/address.ts';
 import { CacheError, messageOf } from '../base/errors.ts';
+import type { HeaderMap } from '../base/http.ts';
 import { proxyFor } from '../base/proxy-environment.ts';
 import { SECOND_MS } from '../base/units.ts';
 import { strategyUrls } from '../config/blocks/downloads.ts';
 import type { Environment } from '../config/hcl.ts';
 import type { Config } from '../config/schema.ts';
+import { loopMarkOf, withLoopMark } from './loop.ts';
 import type { ListedOrigin, Origins } from './origins.ts';
 import { publicLookup, resolvePublic } from './public-address.ts';
+import { connectFailure, dialPublic, dialThrough } from './tunnel.ts';
 
 const CONNECT_TIMEOUT_MS = 10 * SECOND_MS;
 
@@ -44,6 +48,8 @@ function readCertificates(path: string): string {
 
 /** Decides whether a URL may be reached, and keeps the connection pools that reach it. */
 export class Connections {
+  /** What marks the cache's own requests, where they could come back to it. */
+  readonly loopMark: string | undefined;
   readonly #origins: Origins;
   readonly #allowsUnlisted: boolean;
   readonly #strategyUrls: readonly string[];
@@ -54,7 +60,9 @@ export class Connections {
   constructor(config: Config, origins: Origins, environment: Environment) {
     this.#origins = origins;
     this.#allowsUnlisted = config.unlistedOrigins === 'public';
-    this.#strategyUrls = strategyUrls(config);
+    // The proxy passes on all else at a host that a strategy names.
+    this.#strategyUrls = strategyUrls(config).map((url) => (config.proxy ? new URL(url).origin : url));
+    this.loopMark = loopMarkOf(config);
     this.#environment = environment;
     for (const origin of origins.listed) {
       if (origin.config.caFile) this.#authorities.set(origin, readCertificates(origin.config.caFile));
@@ -82,11 +90,41 @@ export class Connections {
     if (!dispatcher) {
       const connect = { ca: this.#authorities.get(owner), timeout: CONNECT_TIMEOUT_MS };
       dispatcher = proxy
-        ? new ProxyAgent({ uri: proxy, requestTls: connect, proxyTunnel: false })
+        ? new ProxyAgent({
+            uri: proxy,
+            requestTls: connect,
+            proxyTunnel: false,
+            headers: withLoopMark({}, this.loopMark),
+          })
         : new Agent({ connect: trusted ? connect : { ...connect, lookup: publicLookup } });
+      if (this.loopMark) {
+        dispatcher = dispatcher.compose(
+          (dispatch) => (request, handler) =>
+            dispatch({ ...request, headers: withLoopMark(request.headers as HeaderMap, this.loopMark) }, handler),
+        );
+      }
       this.#dispatchers.set(key, dispatcher);
     }
     return dispatcher;
+  }
+
+  /** A bare connection to a host at a public address, whether or not it is listed. */
+  async tunnelTo(url: URL, wanted: AbortSignal): Promise<Duplex> {
+    const proxy = proxyFor(url, this.#environment);
+    const connecting = new AbortController();
+    const giveUp = (): void => connecting.abort();
+    const timer = setTimeout(giveUp, CONNECT_TIMEOUT_MS);
+    wanted.addEventListener('abort', giveUp);
+    try {
+      return await (proxy
+        ? dialThrough(new URL(proxy), url, withLoopMark({}, this.loopMark), connecting.signal)
+        : dialPublic(url, connecting.signal));
+    } catch (error) {
+      throw connectFailure(error, url.host);
+    } finally {
+      clearTimeout(timer);
+      wanted.removeEventListener('abort', giveUp);
+    }
   }
 
   async close(): Promise<void> {

@@ -29,10 +29,14 @@ export async function resolvePublic(hostname: string): Promise<LookupAddress[]> 
 }
 
 /** Checks at connect time, so a name cannot pass the check with one address and then connect to another. */
-export const publicLookup: LookupFunction = (hostname, options, callback) => {
-  resolvePublic(hostname).then(
-    (addresses) =>
-      options.all ? callback(null, addresses) : callback(null, addresses[0]?.address ?? '', addresses[0]?.family),
-    (error) => callback(error, ''),
-  );
-};
+export function lookupBy(resolve: typeof resolvePublic): LookupFunction {
+  return (hostname, options, callback) => {
+    resolve(hostname).then(
+      (addresses) =>
+        options.all ? callback(null, addresses) : callback(null, addresses[0]?.address ?? '', addresses[0]?.family),
+      (error) => callback(error, ''),
+    );
+  };
+}
+
+export const publicLookup: LookupFunction = lookupBy(resolvePublic);

@@ -4,6 +4,7 @@ import { KIB } from '../base/units.ts';
 import { type ReplyPlan, replyPlan } from '../engine/plan.ts';
 import type { CacheRequest } from '../engine/request.ts';
 import type { ListedOrigin } from '../origin/origins.ts';
+import type { ProxyTarget } from '../origin/proxy-route.ts';
 import type { Match, Protocol } from './protocol.ts';
 import { actionOf } from './relay.ts';
 
@@ -20,6 +21,8 @@ export interface Arrival {
   readonly scheme: string;
   readonly headers: HeaderMap;
   readonly inPlace: ListedOrigin | undefined;
+  /** Set if it came by way of the proxy, which then says what is in place. */
+  readonly proxied?: ProxyTarget | undefined;
   /** Known only at the stream port, which alone meets an outage. */
   readonly allowedInOutage?: boolean | undefined;
 }
@@ -27,6 +30,12 @@ export interface Arrival {
 export interface Routed {
   readonly request: CacheRequest;
   readonly match: Match;
+}
+
+/** What the router needs of `strategy proxy`. */
+export interface ProxyRouting {
+  originOf(target: ProxyTarget, authority: string): ListedOrigin | undefined;
+  match(request: CacheRequest, target: ProxyTarget, inPlaceMatch: () => Match | undefined): Match | undefined;
 }
 
 const MAX_TARGET_BYTES = 16 * KIB;
@@ -70,15 +79,20 @@ export function errorPlan(match: Pick<Match, 'explain'>, thrown: unknown): Reply
 /** Gives each request to the first protocol that knows it. */
 export class Router {
   readonly #protocols: readonly Protocol[];
+  readonly #proxy: ProxyRouting;
   readonly #publicUrl: string | undefined;
 
-  constructor(protocols: readonly Protocol[], publicUrl: string | undefined) {
+  constructor(protocols: readonly Protocol[], proxy: ProxyRouting, publicUrl: string | undefined) {
+    this.#proxy = proxy;
     this.#protocols = protocols;
     this.#publicUrl = publicUrl;
   }
 
   /** Never throws: a request that is malformed or unknown has a match whose plan says so. */
-  route({ line: { method, authority, target }, scheme, headers, inPlace, allowedInOutage }: Arrival): Routed {
+  route(arrival: Arrival): Routed {
+    const { line, scheme, headers, proxied, allowedInOutage } = arrival;
+    const { method, authority, target } = line;
+    const inPlace = proxied ? this.#proxy.originOf(proxied, authority) : arrival.inPlace;
     const queryAt = target.indexOf('?');
     const path = queryAt < 0 ? target : target.slice(0, queryAt);
     const request: CacheRequest = {
@@ -94,9 +108,11 @@ export class Router {
     };
     const unknown = { protocol: 'none', origin: undefined, repository: undefined, action: actionOf(method) };
     try {
-      const problem = pathProblem(target, request.segments);
+      const problem = proxied && method === 'CONNECT' ? undefined : pathProblem(target, request.segments);
       if (problem) throw problem;
-      const match = this.#firstMatch(request);
+      const match = proxied
+        ? this.#proxy.match(request, proxied, () => this.#firstMatch(request))
+        : this.#firstMatch(request);
       if (match?.takesOddPaths || (match && !ODD_PATH.test(path))) return { request, match };
       const error = ODD_PATH.test(path)
         ? badPath('has "//", ";", "\\" or an encoded slash')

@@ -14,6 +14,7 @@ import { checkCredentials, OperatorCredentials } from '../origin/credentials.ts'
 import { Origins } from '../origin/origins.ts';
 import { loadPolicy } from '../policy/policy.ts';
 import { Mirrors } from '../protocols/git/mirror/mirrors.ts';
+import { ForwardProxy } from '../protocols/proxy/proxy.ts';
 import { Router } from '../protocols/router.ts';
 import { openStorage } from '../store/open.ts';
 import { listenForStreams } from '../stream/server.ts';
@@ -79,7 +80,8 @@ export async function startService(config: Config, addresses: ServiceAddresses, 
     const listenerContext: ListenerContext = {
       ...shared,
       policy,
-      router: new Router(protocols, config.url),
+      router: new Router(protocols, new ForwardProxy(context), config.url),
+      loopMark: connections.loopMark,
       tickets: new Tickets(secrets),
     };
     const stream = await listenForStreams(listenerContext, addresses.stream);

@@ -1,6 +1,6 @@
 import { once } from 'node:events';
 import { createServer, type IncomingMessage, type ServerResponse } from 'node:http';
-import type { AddressInfo } from 'node:net';
+import type { AddressInfo, Socket } from 'node:net';
 import type { ListenAddress } from '../base/address.ts';
 import { MAX_TIMER_MS } from '../base/async.ts';
 import { messageOf } from '../base/errors.ts';
@@ -10,12 +10,19 @@ import type { Answer } from '../engine/plan.ts';
 import { headersWithStatus } from '../engine/present.ts';
 import { answerHeaders } from '../listener/answer-headers.ts';
 import { usableChallenges } from '../listener/connection-login.ts';
-import { type ListenerContext, OPEN_PATHS, type RequestContext, reportRequest } from '../listener/context.ts';
+import {
+  type ArrivalClaims,
+  type ListenerContext,
+  OPEN_PATHS,
+  type RequestContext,
+  reportRequest,
+} from '../listener/context.ts';
 import { cannotListen, type Listener } from '../listener/listener.ts';
-import { ROUTING_HEADER_PREFIX, TICKET_HEADER, type TicketClaims } from '../listener/ticket.ts';
+import { ROUTING_HEADER_PREFIX, TICKET_HEADER } from '../listener/ticket.ts';
 import { errorPlan } from '../protocols/router.ts';
 import { splitTime, waitsOf } from '../telemetry/waits.ts';
 import { clientLeft, sendReply } from './send.ts';
+import { bytesFrom, responseOn, sendSwitched, switches } from './switched.ts';
 
 /** Above the most that Envoy lets through by default, with the ticket added. */
 const MAX_HEADER_BYTES = 128 * KIB;
@@ -33,13 +40,18 @@ function headersOf({ rawHeaders }: IncomingMessage): HeaderMap {
   return headers;
 }
 
-function arrive(context: ListenerContext, incoming: IncomingMessage): RequestContext {
+function arrive(context: ListenerContext, incoming: IncomingMessage): RequestContext & { readonly proxied: boolean } {
   const startedAt = performance.now();
-  const line = { method: incoming.method ?? '', authority: incoming.headers.host ?? '', target: incoming.url ?? '' };
+  const { method = '', url = '' } = incoming;
+  // To Envoy, and so in the ticket, a CONNECT has an authority and no path.
+  const line =
+    method === 'CONNECT'
+      ? { method, authority: url, target: '' }
+      : { method, authority: incoming.headers.host ?? '', target: url };
   const ticket = incoming.headers[TICKET_HEADER]?.toString();
   const open =
     ticket === undefined && /^(GET|HEAD)$/.test(line.method) && OPEN_PATHS.includes(line.target.replace(/\?.*/, ''));
-  let claims: TicketClaims = { scheme: 'http', client: incoming.socket.remoteAddress ?? '' };
+  let claims: ArrivalClaims = { scheme: 'http', client: incoming.socket.remoteAddress ?? '' };
   let refusal: unknown;
   try {
     if (!open) claims = context.tickets.check(ticket, line);
@@ -52,10 +64,18 @@ function arrive(context: ListenerContext, incoming: IncomingMessage): RequestCon
     scheme: claims.scheme,
     headers: headersOf(incoming),
     inPlace,
+    proxied: claims.proxied,
     allowedInOutage: claims.allowedInOutage,
   });
   const allowed = refusal ? { ...match, plan: () => errorPlan(match, refusal) } : match;
-  return { request, match: allowed, authority: line.authority, client: claims.client, startedAt };
+  return {
+    request,
+    match: allowed,
+    authority: line.authority,
+    client: claims.client,
+    startedAt,
+    proxied: claims.proxied !== undefined,
+  };
 }
 
 async function serve(
@@ -63,13 +83,14 @@ async function serve(
   incoming: IncomingMessage,
   response: ServerResponse,
   current: RequestContext,
+  afterSwitch: AsyncIterable<Buffer> | undefined,
 ): Promise<void> {
   const { request, match } = current;
   const aborter = new AbortController();
   response.once('close', () => response.writableEnded || aborter.abort(clientLeft()));
   const hasBody = request.headers['transfer-encoding'] !== undefined || (contentLength(request.headers) ?? 0) > 0;
   // Left whole when its reader stops early, so that a refusal can still be sent on this connection.
-  const body = hasBody ? incoming.iterator({ destroyOnReturn: false }) : undefined;
+  const body = afterSwitch ?? (hasBody ? incoming.iterator({ destroyOnReturn: false }) : undefined);
   const observing = match.origin?.config?.mode === 'observe';
   let answer: Answer | undefined;
   let error: unknown;
@@ -80,10 +101,14 @@ async function serve(
     const headers = Object.assign(headersWithStatus(sent), usableChallenges(sent.reply.headers));
     Object.assign(headers, answerHeaders(current, headers));
     answeredAt ??= performance.now();
-    return sendReply(response, { ...sent.reply, headers }, (count, tookMs) => {
+    const reply = { ...sent.reply, headers };
+    const onBytes = (count: number, tookMs = 0): void => {
       bytes += count;
       writingMs += tookMs;
-    });
+    };
+    return afterSwitch && switches(incoming, reply)
+      ? sendSwitched(incoming.socket, reply, context.activity, onBytes)
+      : sendReply(response, reply, onBytes);
   };
   try {
     const call = { signal: aborter.signal, client: current.client, body, observing };
@@ -123,7 +148,7 @@ export async function listenForStreams(context: ListenerContext, address: Listen
   // Envoy owns the idle connections. If this side closed one, a request could be on its way into it.
   const options = { maxHeaderSize: MAX_HEADER_BYTES, requestTimeout: 0, keepAliveTimeout: 0 };
   const stallTimeoutMs = Math.min(2 * context.config.idleTimeout, MAX_TIMER_MS);
-  const server = createServer(options, (incoming, response) => {
+  const handle = (incoming: IncomingMessage, response: ServerResponse, afterSwitch?: AsyncIterable<Buffer>): void => {
     const { socket } = incoming;
     const current = arrive(context, incoming);
     context.activity.begin();
@@ -133,16 +158,27 @@ export async function listenForStreams(context: ListenerContext, address: Listen
       context.activity.end(!OPEN_PATHS.includes(current.request.path));
       if (!incoming.complete) closeAfterRefusal(incoming);
     });
-    serve(context, incoming, response, current).catch((error) => {
+    // Only the proxy switches. Elsewhere a request with an `Upgrade` is an ordinary one.
+    serve(context, incoming, response, current, current.proxied ? afterSwitch : undefined).catch((error) => {
       context.log.error({ error: messageOf(error) }, 'the stream port failed');
       response.destroy();
     });
-  });
+  };
+  // The server forgets a socket that it has handed over.
+  const handedOver = new Set<Socket>();
+  const handleSwitch = (incoming: IncomingMessage, socket: Socket, head: Buffer): void => {
+    handedOver.add(socket.once('close', () => handedOver.delete(socket)).on('timeout', () => socket.destroy()));
+    handle(incoming, responseOn(incoming, socket), bytesFrom(socket, head));
+  };
+  const server = createServer(options, handle).on('connect', handleSwitch).on('upgrade', handleSwitch);
   server.listen({ ...address, backlog: LISTEN_BACKLOG });
   await once(server, 'listening').catch((error) => Promise.reject(cannotListen('listen.stream', address, error)));
   return {
     address: { host: address.host, port: (server.address() as AddressInfo).port },
     stopAccepting: () => server.close(),
-    destroy: () => server.close().closeAllConnections(),
+    destroy() {
+      server.close().closeAllConnections();
+      for (const socket of handedOver) socket.destroy();
+    },
   };
 }

@@ -46,7 +46,7 @@ strategy gomod {
 strategy hermit {
   binary-ttl = "1h" #!
 }
-strategy proxy { } #!
+strategy proxy { }
 disk {
   limit-mb = 100
   max-ttl = "8h"
@@ -79,7 +79,7 @@ describe("a config for Block's cachew", () => {
       origin.file(path, path);
       assert.equal((await stack.request(asked)).text, path);
     }
-    assert.match(stack.service.output, /proxy has no effect/);
+    assert.match(stack.service.output, /metrics has no effect/);
   });
 
   it('joins its two s3 blocks', () => {

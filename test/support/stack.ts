@@ -3,6 +3,8 @@ import { dirname, join } from 'node:path';
 import { parseConfig } from '../../src/config/load.ts';
 import { envoyBootstrap } from '../../src/envoy/bootstrap.ts';
 import { listenerCertificate, trustedCaFile } from '../../src/envoy/certificates.ts';
+import { issueHostCertificates } from '../../src/envoy/host-certificates.ts';
+import { createLogger } from '../../src/telemetry/log.ts';
 import { installTool } from '../../src/tools/tools.ts';
 import { open, request } from './http.ts';
 import { CLI, cachew, cleanEnv, freePort, isListening, launch } from './process.ts';
@@ -59,6 +61,8 @@ async function prepareReplica(directory, name, source, { env, quiet }) {
  *
  * `config` is HCL without `state`, `bind` or `listen`, and `files` are written beside it. With several `replicas`, Envoy
  * takes turns among their hooks and hashes among their stream ports. `editEnvoy` may change the bootstrap in place.
+ *
+ * `proxy` adds `strategy proxy {}`. A client then needs only the variables of `await stack.proxyEnv()`.
  */
 export async function startStack({
   config = '',
@@ -66,6 +70,7 @@ export async function startStack({
   env = {},
   replicas: count = 1,
   tls = false,
+  proxy = false,
   quiet = false,
   envoyVersion = undefined,
   envoyConcurrency = 1,
@@ -77,14 +82,16 @@ export async function startStack({
     writeFileSync(join(directory, name), content);
   }
   const [port, tlsPort] = [await freePort(), await freePort()];
-  const source = `${config}\nbind = "127.0.0.1:${port}"\n${tls ? `tls { bind = "127.0.0.1:${tlsPort}" }` : ''}`;
+  const source = `${config}\n${proxy ? 'strategy proxy {}\n' : ''}bind = "127.0.0.1:${port}"\n${tls ? `tls { bind = "127.0.0.1:${tlsPort}" }` : ''}`;
   const replicas = [];
   for (let index = 0; index < count; index++)
     replicas.push(await prepareReplica(directory, `replica-${index}`, source, { env, quiet }));
 
   const [{ config: parsed }] = replicas;
   const certificate = await listenerCertificate(parsed);
+  const proxyCa = await issueHostCertificates(parsed, createLogger({ level: 'silent' }));
   const bootstrap = envoyBootstrap({
+    proxyCa,
     config: parsed,
     environment: cleanEnv(env),
     ...parsed.listen,
@@ -106,6 +113,17 @@ export async function startStack({
     tlsPort,
     tlsUrl: `https://127.0.0.1:${tlsPort}`,
     caFile: certificate?.caFile,
+    /** The certificate of the proxy's CA, as text. */
+    proxyCa,
+    /** What `cachew env` prints for this stack, as an object. */
+    async proxyEnv(args = [], options = {}) {
+      const { code, stdout, stderr } = await stack.cachew(
+        ['env', '--format', 'plain', '--directory', scratch('env'), ...args],
+        options,
+      );
+      if (code !== 0) throw new Error(`cachew env ended with ${code}\n${stderr}`);
+      return Object.fromEntries([...stdout.matchAll(/^(\w+)=(.*)$/gm)].map(([, name, value]) => [name, value]));
+    },
     replicas,
     service: replicas[0],
     envoy: undefined,

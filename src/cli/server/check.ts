@@ -2,6 +2,7 @@ import { readFile } from 'node:fs/promises';
 import { createSecureContext } from 'node:tls';
 import { CacheError, messageOf } from '../../base/errors.ts';
 import type { Config } from '../../config/schema.ts';
+import { checkGivenAuthority } from '../../envoy/proxy-authority.ts';
 import { Connections } from '../../origin/connections.ts';
 import { checkCredentials } from '../../origin/credentials.ts';
 import { Origins } from '../../origin/origins.ts';
@@ -22,6 +23,7 @@ export async function checkCertificate({ tls }: Config): Promise<void> {
 export async function check(options: ConfigOption): Promise<void> {
   const { config, log } = await loadSetting(options);
   await checkCertificate(config);
+  await checkGivenAuthority(config);
   await checkCredentials(config);
   await new Connections(config, new Origins(config.origins), process.env).close();
   await (await loadPolicy(config, { events: new Events(), log })).close();

@@ -1,6 +1,7 @@
 import { CacheError } from '../../base/errors.ts';
 import { envoyBootstrap } from '../../envoy/bootstrap.ts';
 import { listenerCertificate, trustedCaFile } from '../../envoy/certificates.ts';
+import { issueHostCertificates, keepRenewed } from '../../envoy/host-certificates.ts';
 import { EnvoySupervisor } from '../../envoy/supervisor.ts';
 import { startService } from '../../service/service.ts';
 import { findTool } from '../../tools/tools.ts';
@@ -22,7 +23,9 @@ export async function up(options: ConfigOption): Promise<void> {
   let envoy: EnvoySupervisor | undefined;
   try {
     const certificate = await listenerCertificate(config);
-    const input = { config, environment: process.env, ...service.addresses, certificate };
+    const proxyCa = await issueHostCertificates(config, log);
+    keepRenewed(config, log);
+    const input = { config, environment: process.env, ...service.addresses, certificate, proxyCa };
     const bootstrap = envoyBootstrap({ ...input, trustedCaFile: await trustedCaFile(config) });
     envoy = await EnvoySupervisor.start(binary, bootstrap, config.state, log);
     console.log(welcome(config, await envoy.addresses(), certificate?.caFile));

@@ -4,6 +4,7 @@ import type { StrategyDeclaration } from '../strategy-declaration.ts';
 import type { DownloadBlock } from './downloads.ts';
 import { gitBlock } from './git.ts';
 import { ociBlocks } from './oci.ts';
+import { proxyBlock } from './proxy.ts';
 
 function keyOf({ name }: StrategyDeclaration): string {
   return name.replace(/-([a-z])/g, (_, letter: string) => letter.toUpperCase());
@@ -17,6 +18,7 @@ export function strategyBlocks(file: FileContext) {
   return {
     git: one(gitBlock),
     ...ociBlocks(file),
+    proxy: one(proxyBlock(file)),
     ...declared,
   };
 }

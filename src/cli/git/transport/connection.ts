@@ -8,14 +8,12 @@ import { join } from 'node:path';
 import type { ConnectionOptions } from 'node:tls';
 import { withoutBrackets } from '../../../base/address.ts';
 import { CacheError } from '../../../base/errors.ts';
+import { systemCaFile } from '../../../base/system-authorities.ts';
 import { type GitSettings, isTrue } from './config.ts';
 import { basicAuthorization } from './credentials.ts';
 import { divertibleSocket } from './direct-read.ts';
 
 export type Opener = (url: URL, options: RequestOptions, divertible?: boolean) => Promise<ClientRequest>;
-
-/** Where curl finds the machine's authorities. Node alone would miss a company's own. */
-const SYSTEM_CA_FILES = ['/etc/ssl/certs/ca-certificates.crt', '/etc/pki/tls/certs/ca-bundle.crt', '/etc/ssl/cert.pem'];
 
 const IDLE_CONNECTION_MS = 5000;
 
@@ -30,8 +28,7 @@ async function tlsOptions(settings: GitSettings, url: URL, env: NodeJS.ProcessEn
     env[variable] || settings.http(name, url).at(-1)?.replace(/^~\//, `${homedir()}/`);
   const read = (file: string | undefined): Buffer | undefined => (file ? readFileSync(file) : undefined);
   if (settings.http('pinnedpubkey', url).at(-1)) throw unsupported('http.pinnedPubkey');
-  const caFile =
-    path('sslcainfo', 'GIT_SSL_CAINFO') || [env.SSL_CERT_FILE ?? '', ...SYSTEM_CA_FILES].find((file) => isFile(file));
+  const caFile = path('sslcainfo', 'GIT_SSL_CAINFO') || [env.SSL_CERT_FILE ?? ''].find(isFile) || systemCaFile();
   const caFolder = path('sslcapath', 'GIT_SSL_CAPATH');
   const inFolder = caFolder ? readdirSync(caFolder).map((name) => join(caFolder, name)) : [];
   const authorities = [...(caFile ? [caFile] : []), ...[env.NODE_EXTRA_CA_CERTS ?? '', ...inFolder].filter(isFile)];
