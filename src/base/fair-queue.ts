@@ -9,9 +9,13 @@ export type CallerPath = readonly string[];
 /** Gives a place back. It may be called more than once. */
 export type ReleasePlace = () => void;
 
+/** The caller of `acquireLast`. It is told apart by identity. */
+const LAST: CallerPath = ['last'];
+
 interface Lane {
   /** A name for each group that the caller is in, widest first. */
   readonly groups: readonly string[];
+  readonly last: boolean;
   readonly waiters: Set<(release: ReleasePlace) => void>;
 }
 
@@ -41,11 +45,15 @@ export class FairQueue {
     return this.#held + this.#waiting > this.#size;
   }
 
+  get full(): boolean {
+    return this.#held >= this.#size;
+  }
+
   /** Resolves to `undefined` if no place came in time, and rejects if `signal` aborts first. */
   async acquire(caller: CallerPath, timeoutMs: number, signal?: AbortSignal): Promise<ReleasePlace | undefined> {
     signal?.throwIfAborted();
     const name = JSON.stringify(caller);
-    const lane: Lane = this.#lanes.get(name) ?? { groups: groupsOf(caller), waiters: new Set() };
+    const lane: Lane = this.#lanes.get(name) ?? { groups: groupsOf(caller), last: caller === LAST, waiters: new Set() };
     const turn = deferred<ReleasePlace | undefined>();
     const leave = (): void => {
       if (!lane.waiters.delete(turn.resolve)) return;
@@ -63,6 +71,11 @@ export class FairQueue {
     const release = await turn.promise;
     if (!release) signal?.throwIfAborted();
     return release;
+  }
+
+  /** For work that nobody waits for. It goes behind every caller, and leaves half of the places to those yet to come. */
+  acquireLast(timeoutMs: number, signal?: AbortSignal): Promise<ReleasePlace | undefined> {
+    return this.acquire(LAST, timeoutMs, signal);
   }
 
   /** Takes a place at once, even past the limit. It counts toward the caller's share like any other. */
@@ -111,18 +124,20 @@ export class FairQueue {
     if (this.#held >= this.#size + this.#spare) return undefined;
     let next: [string, Lane] | undefined;
     for (const entry of this.#lanes) {
-      if (this.#hasRoomFor(entry[1]) && (!next || this.#holdsFewer(entry[1], next[1]))) next = entry;
+      if (this.#hasRoomFor(entry[1]) && (!next || this.#goesBefore(entry[1], next[1]))) next = entry;
     }
     return next;
   }
 
-  #hasRoomFor({ groups }: Lane): boolean {
+  #hasRoomFor({ groups, last }: Lane): boolean {
+    if (last) return !this.full && this.#heldBy(groups[0]) < this.#size / 2;
     const left = this.#size + this.#spare - this.#held;
     const keptFrom = (level: number): number => (this.#spare * level) / groups.length;
     return this.#held < this.#size || groups.some((group, level) => this.#heldBy(group) < left - keptFrom(level));
   }
 
-  #holdsFewer(lane: Lane, other: Lane): boolean {
+  #goesBefore(lane: Lane, other: Lane): boolean {
+    if (lane.last || other.last) return other.last;
     const differences = lane.groups.map((group, level) => this.#heldBy(group) - this.#heldBy(other.groups[level]));
     return (differences.find((difference) => difference !== 0) ?? 0) < 0;
   }

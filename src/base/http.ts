@@ -17,6 +17,9 @@ export interface BodyStream extends AsyncIterable<Buffer> {
 
 export type Body = Buffer | BodyStream;
 
+/** A request's body. Its chunks are in no reused buffer. One that is `repeatable` starts anew each time that it is read. */
+export type OutgoingBody = Buffer | (AsyncIterable<Buffer> & { readonly repeatable?: true });
+
 export interface ReplyHead {
   readonly status: number;
   readonly headers: HeaderMap;
@@ -120,6 +123,10 @@ export function bodyStream(chunks: AsyncIterable<Buffer>, close: () => void): Bo
 
 export function chunksOf(body: Buffer | AsyncIterable<Buffer>): AsyncIterable<Buffer> | Buffer[] {
   return Buffer.isBuffer(body) ? [body] : body;
+}
+
+export function isRepeatable(body: OutgoingBody | undefined): boolean {
+  return body === undefined || Buffer.isBuffer(body) || body.repeatable === true;
 }
 
 export function closeBody(body: Body): void {

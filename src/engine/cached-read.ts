@@ -10,11 +10,11 @@
 import { withDeadline } from '../base/async.ts';
 import { isOutage, type Reply } from '../base/http.ts';
 import { SECOND_MS } from '../base/units.ts';
-import { demandOf, isWanted } from '../origin/demand.ts';
+import { type Demand, demandOf, isWanted } from '../origin/demand.ts';
 import { waitsOf } from '../telemetry/waits.ts';
 import { findCachedBody } from './cached-body.ts';
 import { discardAnswer, Fill } from './fill.ts';
-import type { CachedBody, FillAnswer, JoinableFill } from './fills.ts';
+import { askingId, type CachedBody, type FillAnswer, type JoinableFill } from './fills.ts';
 import { isRefusal, isTimeout } from './grants.ts';
 import { plainKey, type ResolvedKey } from './keys.ts';
 import type { EngineParts } from './parts.ts';
@@ -22,6 +22,9 @@ import type { CachePlan, Outcome, Plan, Source } from './plan.ts';
 
 /** A body to present, or the plan that takes this one's place. */
 export type ReadResult = { readonly kind: 'held'; readonly held: CachedBody; readonly outcome: Outcome } | Plan;
+
+/** What a caller gets if the origin is out. */
+type Fallback = { readonly kind: 'held'; readonly held: CachedBody } | Plan;
 
 /** After waiting on this many fills that gave it nothing, a caller asks for itself. */
 const MAX_JOINS = 3;
@@ -33,7 +36,9 @@ export class CachedRead {
   readonly #plan: CachePlan;
   readonly #key: ResolvedKey;
   readonly #signal: AbortSignal;
-  readonly #arrival: number;
+  readonly #askingId: string;
+  readonly #arrival = performance.now();
+  readonly #sinceMs: number;
   /** `unproven` callers see nothing that is held and join nothing, so only the origin can answer them. */
   #access: 'unchecked' | 'granted' | 'outage' | 'unproven';
   #joinsLeft = MAX_JOINS;
@@ -49,7 +54,8 @@ export class CachedRead {
     this.#parts = parts;
     this.#plan = plan;
     this.#key = key;
-    this.#arrival = parts.fills.tick();
+    this.#askingId = askingId(plan, key);
+    this.#sinceMs = demandOf(signal)?.sinceMs ?? Date.now();
     this.#access = plan.access ? 'unchecked' : 'granted';
   }
 
@@ -77,19 +83,22 @@ export class CachedRead {
     const { source } = this.#plan;
     const verdict = held && this.#judge(held);
     if (held && verdict === 'fresh') {
+      if (this.#asksAsCaller && this.#confirmedInBatch(held)) this.#access = 'granted';
       const refusal = await this.#checkAccess();
       return refusal ?? (this.#access === 'unproven' ? undefined : this.#hit(held));
     }
     if (held && verdict === 'mismatch' && this.#plan.variant) return this.#plan.variant(held.head);
     const stale = verdict === 'stale' ? held : undefined;
-    const fallback = stale && (await this.#mayServeStale(stale)) ? stale : undefined;
+    const fallback = await this.#fallback(stale);
     const asking = this.#joinableFill();
     const needsGrant = asking ? !this.#asksForThisCaller(asking) : source.kind === 'source' && !source.checksAccess;
     if (this.#access === 'unchecked' && needsGrant) return this.#checkAccess();
     if (asking) {
       this.#joinsLeft--;
-      const joined = asking.join(this.#wanted, this.#asksForThisCaller(asking));
-      return waitsOf(this.#signal).share(asking.waits, this.#await(joined, stale, fallback, false));
+      // An entry that others may have too can be refused in words that are meant for the leader.
+      const sameRequest = this.#asksForThisCaller(asking) && this.#plan.address.privateTo !== undefined;
+      const joined = asking.join(this.#wanted, sameRequest);
+      return waitsOf(this.#signal).share(asking.waits, this.#await(asking, joined, stale, fallback));
     }
     if (source.kind !== 'source') return source;
     const older = this.#olderFill(held);
@@ -108,18 +117,29 @@ export class CachedRead {
       key: this.#key,
       stale,
       joinable: this.#access !== 'unproven',
-      client: demandOf(this.#signal)?.client ?? '',
-      urgent: fallback !== undefined,
+      leader: { ...this.#caller, urgent: fallback !== undefined || demandOf(this.#signal)?.urgent },
       wanted: this.#wanted,
     });
-    return waitsOf(this.#signal).share(fill.waits, this.#await(fill.leaderAnswer, stale, fallback, true));
+    return waitsOf(this.#signal).share(fill.waits, this.#await(fill, fill.leaderAnswer, stale, fallback, true));
+  }
+
+  get #caller(): Pick<Demand, 'client' | 'sinceMs'> {
+    return { client: demandOf(this.#signal)?.client ?? '', sinceMs: this.#sinceMs };
+  }
+
+  get #asksAsCaller(): boolean {
+    const { source } = this.#plan;
+    return source.kind === 'source' && source.checksAccess;
   }
 
   #judge(held: CachedBody): 'fresh' | 'stale' | 'mismatch' {
-    const { freshness } = this.#plan;
-    const verdict = freshness?.judge(held.head, Date.now(), held.growing) ?? 'fresh';
-    const inBatch = freshness?.batched && this.#parts.fills.confirmedSince(this.#key.id, held.bodyId, this.#arrival);
-    return verdict === 'stale' && inBatch ? 'fresh' : verdict;
+    const verdict = this.#plan.freshness?.judge(held.head, Date.now(), held.growing) ?? 'fresh';
+    return verdict === 'stale' && this.#confirmedInBatch(held) ? 'fresh' : verdict;
+  }
+
+  #confirmedInBatch({ bodyId }: CachedBody): boolean {
+    const { fills } = this.#parts;
+    return this.#plan.freshness?.batched === true && fills.confirmedSince(this.#askingId, bodyId, this.#arrival);
   }
 
   #hit(held: CachedBody): ReadResult {
@@ -133,65 +153,90 @@ export class CachedRead {
   }
 
   #joinableFill(): JoinableFill | undefined {
-    const fill = this.#parts.fills.asking.get(this.#key.id);
+    const fill = this.#parts.fills.asking.get(this.#askingId);
+    if (!fill || this.#joinsLeft === 0 || this.#access === 'unproven' || this.#canOvertake(fill)) return undefined;
     const windowMs = this.#plan.freshness?.joinWindowMs ?? Number.POSITIVE_INFINITY;
-    const mayJoin = this.#joinsLeft > 0 && this.#access !== 'unproven';
-    return fill && mayJoin && (this.#inBatchOf(fill) || Date.now() - fill.startedAtMs <= windowMs) ? fill : undefined;
+    const { unsent, askedAtMs } = fill.attempts;
+    return unsent || this.#inBatchOf(fill) || Date.now() - askedAtMs <= windowMs ? fill : undefined;
   }
 
-  #inBatchOf(fill: JoinableFill): boolean {
-    return this.#plan.freshness?.batched === true && fill.askedAt > this.#arrival;
+  /** The limit that callers with no login share need not hold up one who has a login. */
+  #canOvertake({ attempts, plan }: JoinableFill): boolean {
+    return attempts.paused && plan.access?.credential === '' && Boolean(this.#plan.access?.credential);
+  }
+
+  #inBatchOf({ attempts }: JoinableFill): boolean {
+    return this.#plan.freshness?.batched === true && (attempts.unsent || attempts.askedAt > this.#arrival);
   }
 
   /** The fill is the very request that this caller would make, so its answer is the check. */
   #asksForThisCaller(fill: JoinableFill): boolean {
-    const { address, access, source } = this.#plan;
-    const sameLogin = address.privateTo === access?.credential && source.kind === 'source' && source.checksAccess;
-    return sameLogin && this.#inBatchOf(fill);
+    return this.#asksAsCaller && this.#inBatchOf(fill);
   }
 
-  /** Settles when a fill that could not be joined has its answer, which may be fresh or cost only a revalidation. */
+  /**
+   * Settles when a fill that could not be joined has its answer, which may be fresh or cost only a revalidation. It also
+   * settles when that fill can be joined after all, because its request is to be sent, or sent again.
+   */
   #olderFill(held: CachedBody | undefined): Promise<undefined> | undefined {
-    const fill = this.#parts.fills.asking.get(this.#key.id);
+    const fill = this.#parts.fills.asking.get(this.#askingId);
     const { batched, awaitWindowMs = 0 } = this.#plan.freshness ?? {};
     const windowMs = Math.max(held ? 0 : awaitWindowMs, batched ? MAX_BATCH_WAIT_MS : 0);
-    const leftMs = (fill?.startedAtMs ?? 0) + windowMs - Date.now();
+    const leftMs = (fill?.attempts.askedAtMs ?? 0) + windowMs - Date.now();
     if (!fill || leftMs <= 0 || this.#awaitedOlder || this.#joinsLeft === 0) return undefined;
     this.#awaitedOlder = true;
     const answered = fill.join(this.#wanted).then((answer) => void discardAnswer(answer));
-    return withDeadline(answered, leftMs, () => undefined);
+    const joinable = fill.attempts.until(() => this.#joinableFill() === fill);
+    return withDeadline(Promise.race([answered, joinable]), leftMs, () => undefined);
   }
 
   /** Gives a refusal only when the caller's own request cannot be sent for the origin's exact answer. */
   async #checkAccess(): Promise<ReadResult | undefined> {
     const { access, source } = this.#plan;
     if (!access || this.#access !== 'unchecked') return undefined;
-    const check = await waitsOf(this.#signal).upstream.time(this.#parts.grants.check(access, this.#plan.subject));
+    const check = await waitsOf(this.#signal).upstream.time(
+      this.#parts.grants.check(access, this.#plan.subject, this.#caller),
+    );
     this.#access = check.kind;
     if (check.kind !== 'unproven') return undefined;
-    const asksAsCaller = source.kind === 'pass' || (source.kind === 'source' && source.checksAccess);
     const refusal = relay(check.reply, 'pass', 'no-grant');
     if (isOutage(check.reply.status)) return refusal;
-    return asksAsCaller ? undefined : (this.#plan.unproven ?? refusal);
+    return source.kind === 'pass' || this.#asksAsCaller ? undefined : (this.#plan.unproven ?? refusal);
   }
 
   async #await(
+    fill: JoinableFill,
     pending: Promise<FillAnswer>,
     stale: CachedBody | undefined,
-    fallback: CachedBody | undefined,
-    leading: boolean,
+    fallback: Fallback | undefined,
+    leading = false,
   ): Promise<ReadResult | undefined> {
-    const { subject, freshness } = this.#plan;
-    const answer = await (fallback
-      ? this.#parts.silences.wait(subject, pending, timedOut, freshness?.patienceMs)
-      : pending);
-    if (fallback && (!answer || isOutage(statusOf(answer)))) {
-      this.#servedStale = true;
-      void pending.then(discardAnswer);
-      const originStatus = answer?.kind === 'declined' ? answer.status : undefined;
-      return { kind: 'held', held: fallback, outcome: { result: 'stale', reason: 'origin-outage', originStatus } };
+    const { attempts } = fill;
+    if (fallback) {
+      const { subject, freshness } = this.#plan;
+      const patience = { patienceMs: freshness?.patienceMs, attempts };
+      // Another caller's fill may wait out a pause.
+      const answer = await Promise.race([
+        this.#parts.silences.wait(subject, pending, timedOut, patience),
+        attempts.until(() => attempts.paused),
+      ]);
+      if (!answer || isOutage(statusOf(answer))) {
+        this.#servedStale = true;
+        void pending.then(discardAnswer);
+        if (fallback.kind !== 'held') return fallback;
+        const originStatus = answer?.kind === 'declined' ? answer.status : undefined;
+        return { ...fallback, outcome: { result: 'stale', reason: 'origin-outage', originStatus } };
+      }
     }
-    return leading ? this.#asLeader(await pending, stale) : this.#asFollower(await pending, stale);
+    if (leading) return this.#asLeader(await pending, stale);
+    const answer = await Promise.race([pending, attempts.until(() => this.#canOvertake(fill))]);
+    if (answer) return this.#asFollower(answer, stale);
+    void pending.then(discardAnswer);
+    return undefined;
+  }
+
+  async #fallback(stale: CachedBody | undefined): Promise<Fallback | undefined> {
+    return stale && (await this.#mayServeStale(stale)) ? { kind: 'held', held: stale } : this.#plan.inOutage?.();
   }
 
   async #mayServeStale(stale: CachedBody): Promise<boolean> {

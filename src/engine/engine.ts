@@ -9,7 +9,7 @@ import {
   type Reply,
 } from '../base/http.ts';
 import { formatBytes } from '../base/units.ts';
-import { attachDemand } from '../origin/demand.ts';
+import { demandOf, withDemand } from '../origin/demand.ts';
 import type { Storage } from '../store/open.ts';
 import type { Spool } from '../store/spool.ts';
 import { SMALL_BODY_BYTES } from '../store/store.ts';
@@ -111,7 +111,8 @@ export class Engine implements Cache {
 
   async run(first: Plan, call: Call, selection?: Selection): Promise<Answer> {
     const spools: Spool[] = [];
-    if (call.client !== undefined) attachDemand(call.signal, { client: call.client });
+    const { client, signal } = call;
+    if (client !== undefined && !demandOf(signal)) withDemand(signal, { client, sinceMs: Date.now() });
     try {
       for (let plan = first; ; ) {
         switch (plan.kind) {

@@ -3,16 +3,18 @@
  *
  * Until the body has shown itself shareable the fill is "asking", and callers wait. An answer that never does (a
  * refusal, an error, anything uncacheable) goes to the leader alone, and the others are told to ask for themselves.
+ * It is dated by when the origin got its request, which a rate limit may put off: see `Attempts`.
  * The fill runs to its end whoever leaves, unless nobody is left and another fill needs its place at the origin.
  */
 import { CacheError, toCacheError } from '../base/errors.ts';
 import { bodyStream, chunksOf, closeBody, filterHeaders, type Reply } from '../base/http.ts';
-import { attachDemand } from '../origin/demand.ts';
+import { Attempts } from '../origin/attempts.ts';
+import { type Demand, withDemand } from '../origin/demand.ts';
 import type { MissCause } from '../telemetry/events.ts';
 import { type Waits, waitsOf } from '../telemetry/waits.ts';
 import { bodyInFill } from './cached-body.ts';
 import { EntryWriter } from './entry-writer.ts';
-import type { CachedBody, FillAnswer, JoinableFill } from './fills.ts';
+import { askingId, type CachedBody, type FillAnswer, type JoinableFill } from './fills.ts';
 import type { ResolvedKey } from './keys.ts';
 import type { EngineParts } from './parts.ts';
 import type { CachePlan, Source } from './plan.ts';
@@ -25,10 +27,7 @@ export interface FillOptions {
   readonly stale: CachedBody | undefined;
   /** False when the leader is likely to be refused, and must not take the place of a fill that others can use. */
   readonly joinable: boolean;
-  /** The leader's address. */
-  readonly client: string;
-  /** See `FillDemand.urgent`. */
-  readonly urgent: boolean;
+  readonly leader: Pick<Demand, 'client' | 'sinceMs' | 'urgent'>;
   /** Whether the leader still wants the answer. */
   readonly wanted: () => boolean;
 }
@@ -42,12 +41,13 @@ interface Waiter {
 export class Fill implements JoinableFill {
   readonly plan: CachePlan;
   readonly startedAtMs: number = Date.now();
-  readonly askedAt: number;
+  readonly attempts: Attempts = new Attempts();
   readonly leaderAnswer: Promise<FillAnswer>;
   readonly done: Promise<void>;
   writer: EntryWriter | undefined;
   readonly #parts: EngineParts;
   readonly #options: FillOptions;
+  readonly #askingId: string;
   readonly #aborter = new AbortController();
   readonly waits: Waits = waitsOf(this.#aborter.signal);
   readonly #cause: MissCause | undefined;
@@ -61,15 +61,21 @@ export class Fill implements JoinableFill {
     this.#options = options;
     this.plan = options.plan;
     this.#cause = parts.causes.explain(options.plan, options.stale !== undefined);
-    this.askedAt = parts.fills.tick();
+    this.#askingId = askingId(options.plan, options.key);
     this.leaderAnswer = this.join(options.wanted);
-    attachDemand(this.#aborter.signal, {
-      client: options.client,
-      fill: { urgent: options.urgent, hasReader: () => this.#hasReader(), giveWay: () => this.#giveWay() },
+    const waiters = this.#waiters;
+    withDemand(this.#aborter.signal, {
+      ...options.leader,
+      // Once its callers have their answer, what it still asks for is the rest of the body, or a last check.
+      get sinceMs() {
+        return waiters.length > 0 ? options.leader.sinceMs : undefined;
+      },
+      attempts: this.attempts,
+      fill: { hasReader: () => this.#hasReader(), giveWay: () => this.#giveWay() },
     });
-    if (options.joinable) parts.fills.asking.set(options.key.id, this);
+    if (options.joinable) parts.fills.asking.set(this.#askingId, this);
     this.done = this.#run();
-    parts.fills.track(options.key.id, this);
+    parts.fills.track(this.#askingId, this);
   }
 
   /** Only while the fill is in `Fills.asking`. */
@@ -128,18 +134,19 @@ export class Fill implements JoinableFill {
     const revalidation = stale && this.plan.freshness?.revalidation;
     const validators = revalidation ? revalidation.validators(stale.head) : {};
     const reply = await source.open({ signal: this.#aborter.signal, validators });
+    const { askedAt, askedAtMs } = this.attempts;
     this.#parts.silences.noteAnswer(this.plan.subject);
     try {
       if (reply.status === 304 && revalidation && Object.keys(validators).length > 0) {
         const { headers, notes } = revalidation.renew(stale.head, reply);
-        const head = { status: stale.head.status, headers, notes, checkedAtMs: this.startedAtMs };
+        const head = { status: stale.head.status, headers, notes, checkedAtMs: askedAtMs };
         await Promise.all([this.#grantLeader(), stale.renew(head)]);
-        this.#parts.fills.noteConfirmed(key.id, stale.bodyId, this.askedAt);
+        this.#parts.fills.noteConfirmed(this.#askingId, stale.bodyId, askedAt);
         this.#answer(() => ({ kind: 'renewed', head, bodyId: stale.bodyId }));
         return false;
       }
-      const admission = source.admit(reply);
-      const target = { ...this.#parts, address: this.plan.address, key, askedAtMs: this.startedAtMs };
+      const admission = source.admit(reply, askedAtMs);
+      const target = { ...this.#parts, address: this.plan.address, key, askedAtMs };
       const writer = 'declined' in admission ? admission.declined : await EntryWriter.begin(target, admission);
       if (writer instanceof EntryWriter) return await this.#take(reply, writer);
       if (this.plan.access) await this.#parts.grants.dropIfRefused(this.plan.access, reply.status);
@@ -184,9 +191,9 @@ export class Fill implements JoinableFill {
     if (writer.head.status < 300) await this.#grantLeader();
     this.#aborter.signal.throwIfAborted();
     const rival = fills.streaming.get(key.id);
-    const newest = !rival || rival.head.checkedAtMs <= this.startedAtMs;
+    const newest = !rival || rival.head.checkedAtMs <= writer.head.checkedAtMs;
     if (newest && !this.#transient) fills.streaming.set(key.id, writer);
-    if (this.plan.freshness?.batched) fills.noteConfirmed(key.id, writer.bodyId, this.askedAt);
+    if (this.plan.freshness?.batched) fills.noteConfirmed(this.#askingId, writer.bodyId, this.attempts.askedAt);
     this.#answer(({ wanted }) => ({
       kind: 'shared',
       cause: this.#cause,
@@ -196,7 +203,7 @@ export class Fill implements JoinableFill {
 
   async #grantLeader(): Promise<void> {
     const { access } = this.plan;
-    if (access && this.#options.source.checksAccess) await this.#parts.grants.grant(access, this.startedAtMs);
+    if (access && this.#options.source.checksAccess) await this.#parts.grants.grant(access, this.attempts.askedAtMs);
   }
 
   #decline(reason: string, reply: Reply): void {
@@ -204,14 +211,15 @@ export class Fill implements JoinableFill {
     const copy = { status, headers: filterHeaders(reply.headers, (name) => name !== 'set-cookie'), body };
     this.#answer(({ sameRequest }, leader) => {
       // A redirect may have been rewritten for the address by which the leader came.
-      const theirs = leader ? reply : sameRequest && status >= 400 && Buffer.isBuffer(body) && copy;
+      // A 429 says only that the leader could wait no longer.
+      const theirs = leader ? reply : sameRequest && status >= 400 && status !== 429 && Buffer.isBuffer(body) && copy;
       return { kind: 'declined', reason, status, ...(theirs && { reply: theirs }) };
     });
   }
 
   #answer(answerFor: (waiter: Waiter, leader: boolean) => FillAnswer): void {
     const { asking } = this.#parts.fills;
-    if (asking.get(this.#options.key.id) === this) asking.delete(this.#options.key.id);
+    if (asking.get(this.#askingId) === this) asking.delete(this.#askingId);
     for (const [index, waiter] of this.#waiters.splice(0).entries()) waiter.resolve(answerFor(waiter, index === 0));
   }
 }

@@ -7,8 +7,10 @@
  */
 import { LRUCache } from 'lru-cache';
 import { CacheError } from '../base/errors.ts';
+import { hashParts } from '../base/hash.ts';
 import type { Reply } from '../base/http.ts';
-import type { Entry, EntryHead } from '../store/contract.ts';
+import type { Attempts } from '../origin/attempts.ts';
+import type { Entry, EntryHead, EntryKey } from '../store/contract.ts';
 import type { FillEvent, MissCause } from '../telemetry/events.ts';
 import type { Waits } from '../telemetry/waits.ts';
 import type { EntryWriter } from './entry-writer.ts';
@@ -48,8 +50,7 @@ export type FillAnswer =
 
 /** A shared fill that has no answer yet. */
 export interface JoinableFill extends ActiveFill {
-  /** The tick at which the request was sent. */
-  readonly askedAt: number;
+  readonly attempts: Attempts;
   readonly waits: Waits;
   /** `sameRequest` says that this caller would have sent the very same request, no sooner. */
   join(wanted: () => boolean, sameRequest?: boolean): Promise<FillAnswer>;
@@ -65,11 +66,16 @@ export interface FillProgress {
   readonly readers: number;
 }
 
+/** A batch is for one credential, since the origin's answer to it is each caller's access check. */
+export function askingId({ freshness, access }: CachePlan, key: EntryKey): string {
+  return freshness?.batched && access ? hashParts([key.id, access.credential]) : key.id;
+}
+
 const MAX_REMEMBERED_ENDINGS = 10_000;
 
 /** The fills under way on this replica, by key id. */
 export class Fills {
-  /** Waiting for an answer that can be shared. */
+  /** Waiting for an answer that can be shared, by `askingId`. */
   readonly asking = new Map<string, JoinableFill>();
   /** Readable from the start of the body, until that is in the store. */
   readonly streaming = new Map<string, EntryWriter>();
@@ -78,7 +84,6 @@ export class Fills {
   readonly #endedAt = new LRUCache<string, number>({ max: MAX_REMEMBERED_ENDINGS });
   readonly #confirmed = new LRUCache<string, { bodyId: string; askedAt: number }>({ max: MAX_REMEMBERED_ENDINGS });
   #endings = 0;
-  #ticks = 0;
 
   track(id: string, fill: ActiveFill): void {
     this.#active.add(fill);
@@ -95,19 +100,14 @@ export class Fills {
     this.#endedAt.set(id, ++this.#endings);
   }
 
-  /** Orders arrivals and requests, which the clock is too coarse to do, and which another replica's cannot. */
-  tick(): number {
-    return ++this.#ticks;
-  }
-
-  /** The origin gave or confirmed this body, in answer to a request that was sent at the tick `askedAt`. */
+  /** The origin gave or confirmed this body, in answer to a request that was sent at `askedAt`, by `performance.now()`. */
   noteConfirmed(id: string, bodyId: string, askedAt: number): void {
     if (askedAt > (this.#confirmed.get(id)?.askedAt ?? 0)) this.#confirmed.set(id, { bodyId, askedAt });
   }
 
-  confirmedSince(id: string, bodyId: string, tick: number): boolean {
+  confirmedSince(id: string, bodyId: string, arrival: number): boolean {
     const confirmed = this.#confirmed.peek(id);
-    return confirmed?.bodyId === bodyId && confirmed.askedAt > tick;
+    return confirmed?.bodyId === bodyId && confirmed.askedAt > arrival;
   }
 
   /** A moment to pass to `endedSince`. */

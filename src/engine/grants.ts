@@ -3,11 +3,13 @@
  * slow to come cannot lengthen it. Callers with one credential who need a probe at the same moment share it.
  *
  * A probe goes on when its callers stop waiting for it in an outage, so its late answer still makes or drops the grant.
+ * It waits out a rate limit only for callers who have nothing to stand in for it, so the two kinds share none.
  */
-import { SingleFlight } from '../base/async.ts';
 import { CacheError, toCacheError } from '../base/errors.ts';
 import { closeBody, filterHeaders, isOutage, NO_BYTES, peekBody, type Reply } from '../base/http.ts';
 import { KIB, SECOND_MS } from '../base/units.ts';
+import { Attempts } from '../origin/attempts.ts';
+import { type Demand, withDemand } from '../origin/demand.ts';
 import type { MetadataStore } from '../store/contract.ts';
 import type { Keys } from './keys.ts';
 import type { Access, AccessCheck, CachePlan } from './plan.ts';
@@ -24,12 +26,23 @@ export function isTimeout(result: unknown): boolean {
   return result instanceof CacheError && result.code === 'origin-silent';
 }
 
+function isRateLimited(result: AccessCheck | CacheError): boolean {
+  return result instanceof CacheError
+    ? result.status === 429
+    : result.kind === 'unproven' && result.reply.status === 429;
+}
+
+interface Probe {
+  readonly attempts: Attempts;
+  readonly result: Promise<AccessCheck>;
+}
+
 /** Keeps cached bytes from everyone whom the origin has not lately admitted with their own credential. */
 export class Grants {
   readonly #metadata: MetadataStore;
   readonly #keys: Keys;
   readonly #silences: Silences;
-  readonly #probes = new SingleFlight<AccessCheck>();
+  readonly #probes = new Map<string, Probe>();
 
   constructor(metadata: MetadataStore, keys: Keys, silences: Silences) {
     this.#silences = silences;
@@ -48,13 +61,21 @@ export class Grants {
   }
 
   /** Probes the origin unless the grant is held. Throws if the origin gives no answer and no old grant stands in. */
-  async check(access: Access, subject: CachePlan['subject']): Promise<AccessCheck> {
+  async check(
+    access: Access,
+    subject: CachePlan['subject'],
+    caller: Pick<Demand, 'client' | 'sinceMs'> = { client: '', sinceMs: Date.now() },
+  ): Promise<AccessCheck> {
     if (await this.holds(access)) return { kind: 'granted' };
-    const mayStandIn = await this.holdsInOutage(access);
-    const key = [await this.#keys.ofGrant(access), access.claim?.id, access.probeKey].join('\n');
-    const probed = this.#probes.run(key, () => this.#probe(access, subject));
-    if (!mayStandIn) return probed;
-    const result = await this.#silences.wait(subject, probed.catch(toCacheError), isTimeout, access.patienceMs);
+    const urgent = await this.holdsInOutage(access);
+    const key = [await this.#keys.ofGrant(access), access.claim?.id, access.probeKey, urgent].join('\n');
+    const begin = (): Probe => this.#probes.get(key) ?? this.#begin(key, access, subject, { ...caller, urgent });
+    const joined = this.#probes.has(key);
+    const { attempts, result: probed } = begin();
+    // The caller who began it may have been unable to wait as long as this one can.
+    if (!urgent) return joined && isRateLimited(await probed.catch(toCacheError)) ? begin().result : probed;
+    const patience = { patienceMs: access.patienceMs, attempts };
+    const result = await this.#silences.wait(subject, probed.catch(toCacheError), isTimeout, patience);
     if (!result) return { kind: 'outage' };
     if (result instanceof CacheError) return isOutage(result.status) ? { kind: 'outage' } : Promise.reject(result);
     return result.kind === 'unproven' && isOutage(result.reply.status) ? { kind: 'outage' } : result;
@@ -85,9 +106,28 @@ export class Grants {
     return { reply: { ...reply, body }, proven };
   }
 
-  async #probe(access: Access, subject: CachePlan['subject']): Promise<AccessCheck> {
-    const askedAtMs = Date.now();
-    const answer = await access.probe(AbortSignal.timeout(PROBE_TIMEOUT_MS));
+  #begin(key: string, access: Access, subject: CachePlan['subject'], demand: Demand): Probe {
+    const attempts = new Attempts();
+    const aborter = new AbortController();
+    const signal = withDemand(aborter.signal, { ...demand, attempts });
+    const result = this.#probe(access, subject, signal, attempts).finally(() => this.#probes.delete(key));
+    void attempts.within(result.catch(toCacheError), PROBE_TIMEOUT_MS).then((ended) => {
+      if (ended) return;
+      const message = `the origin did not answer within ${PROBE_TIMEOUT_MS / SECOND_MS} s`;
+      aborter.abort(new CacheError('origin-silent', message, { status: 504 }));
+    });
+    this.#probes.set(key, { attempts, result });
+    return { attempts, result };
+  }
+
+  async #probe(
+    access: Access,
+    subject: CachePlan['subject'],
+    signal: AbortSignal,
+    attempts: Attempts,
+  ): Promise<AccessCheck> {
+    const answer = await access.probe(signal);
+    const { askedAtMs } = attempts;
     this.#silences.noteAnswer(subject);
     const { reply, proven } = await this.#examine(access, answer, askedAtMs);
     closeBody(reply.body);

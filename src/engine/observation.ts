@@ -46,7 +46,7 @@ export class Observer {
     };
     return {
       begin: async (reply) => {
-        const admitted = source.admit(reply);
+        const admitted = source.admit(reply, askedAtMs);
         if ('declined' in admitted) return { outcome: { result: 'pass', reason: 'observed' }, wantsBody: false };
         admission = admitted;
         const held = this.#seen.get(id);

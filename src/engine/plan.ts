@@ -101,6 +101,8 @@ export interface CachePlan {
   readonly source: Source | Plan;
   /** Runs instead for a caller whom the probe did not admit, where `source` does not ask the origin as the caller. */
   readonly unproven?: Plan | undefined;
+  /** Gives the plan that runs instead if the origin is out, for a caller who has no stale entry to be served. */
+  readonly inOutage?: (() => Promise<Plan | undefined>) | undefined;
   /** Runs instead when what is held is a `mismatch`, so that one variant does not replace another. */
   readonly variant?: ((held: EntryHead) => Plan) | undefined;
   /** The address came from a look-up that was served stale in an outage, so a hit is labelled stale too. */
@@ -117,8 +119,8 @@ export interface Source {
   readonly checksAccess: boolean;
   /** The caller's own request, sent on by Envoy, would bring the same answer. */
   readonly recordable: boolean;
-  /** What to keep of an answer, or the reason why it goes to its caller alone. */
-  readonly admit: (reply: ReplyHead) => Admission | { readonly declined: string };
+  /** What to keep of an answer, or the reason why it goes to its caller alone. The origin was asked at `askedAtMs` or later. */
+  readonly admit: (reply: ReplyHead, askedAtMs: number) => Admission | { readonly declined: string };
   /** The reason that a miss is labelled with, if the origin did not make the body. Asked after `open`. */
   readonly madeBy?: (() => string | undefined) | undefined;
   /** A last check, after the body is whole and its readers have it. False keeps it out of the store. */
@@ -153,8 +155,8 @@ export interface Freshness {
   /** How long after a fill began a caller may still wait for its answer. Negative: each caller asks the origin. */
   readonly joinWindowMs: number;
   /**
-   * Callers also share an answer that was asked for after they arrived, which is never stale. Those who come while one
-   * request runs wait for it to be answered, and then all share the next.
+   * Callers with one credential also share an answer that was asked for after they arrived, which is never stale. Those
+   * who come while one request runs wait for it to be answered, and then all share the next.
    */
   readonly batched?: boolean;
   /** Until a fill is this old, a caller who holds nothing and may not join it waits, and then judges what it brought. */

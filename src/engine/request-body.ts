@@ -54,5 +54,5 @@ export async function receiveBody(
   const file = spool;
   if (!file) return bodyInMemory(Buffer.concat(chunks));
   file.end();
-  return { sizeBytes, content: () => copiesFrom(file) };
+  return { sizeBytes, content: () => ({ [Symbol.asyncIterator]: () => copiesFrom(file), repeatable: true }) };
 }

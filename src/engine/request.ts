@@ -1,5 +1,5 @@
 import { buffer } from 'node:stream/consumers';
-import type { HeaderMap } from '../base/http.ts';
+import type { HeaderMap, OutgoingBody } from '../base/http.ts';
 import type { ListedOrigin } from '../origin/origins.ts';
 
 /** A request as protocols see it: the same in the hook and at the stream port, with nothing of Envoy in it. */
@@ -25,8 +25,7 @@ export interface CacheRequest {
 /** A request's whole body, which can be read more than once. A large one is in a file. */
 export interface RequestBody {
   readonly sizeBytes: number;
-  /** For the origin client too: the chunks are in no reused buffer. */
-  content(): Buffer | AsyncIterable<Buffer>;
+  content(): OutgoingBody;
 }
 
 /** For a body whose plan has set a limit that fits in memory. */

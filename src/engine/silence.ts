@@ -8,6 +8,7 @@
 import { LRUCache } from 'lru-cache';
 import { withDeadline } from '../base/async.ts';
 import { SECOND_MS } from '../base/units.ts';
+import { Attempts } from '../origin/attempts.ts';
 import type { CachePlan } from './plan.ts';
 
 /** How long a caller who could be served without the origin waits for it. */
@@ -23,6 +24,13 @@ const MAX_ORIGINS = 10_000;
 interface SinceLastAnswer {
   /** By protocol, since each may have its own server and its own patience. */
   readonly silentUntilMs: Map<string, number>;
+}
+
+interface WaitOptions {
+  /** It can only lengthen the wait. */
+  readonly patienceMs?: number | undefined;
+  /** Of the work that is waited for. Its time in the origin's budget is no silence. */
+  readonly attempts?: Attempts;
 }
 
 /** A repository's name starts with its origin's. */
@@ -42,16 +50,16 @@ export class Silences {
 
   /**
    * Gives `undefined` when the caller has waited long enough. `asked` must not reject. `timedOut` tells a result that a
-   * shorter limit, such as `idle-timeout`, has ended. `patienceMs` can only lengthen the wait.
+   * shorter limit, such as `idle-timeout`, has ended.
    */
   async wait<T>(
     subject: CachePlan['subject'],
     asked: Promise<T>,
     timedOut: (result: T) => boolean,
-    patienceMs = 0,
+    { patienceMs = 0, attempts = new Attempts() }: WaitOptions = {},
   ): Promise<T | undefined> {
     const { silentUntilMs } = this.#origins.memo(originOf(subject));
-    const patient = withDeadline<T | undefined>(asked, Math.max(patienceMs, OUTAGE_PATIENCE_MS), () => undefined);
+    const patient = attempts.within(asked, Math.max(patienceMs, OUTAGE_PATIENCE_MS));
     void patient.then((result) => {
       if (result === undefined || timedOut(result)) silentUntilMs.set(subject.protocol, Date.now() + SILENCE_KNOWN_MS);
     });

@@ -1,60 +1,19 @@
-import { LRUCache } from 'lru-cache';
 import type { Dispatcher } from 'undici';
 import { CacheError, codeOf, messageOf } from '../base/errors.ts';
-import { hashParts } from '../base/hash.ts';
-import {
-  bodyStream,
-  closeBody,
-  endToEndHeaders,
-  filterHeaders,
-  type HeaderMap,
-  type Reply,
-  toHeaderMap,
-} from '../base/http.ts';
+import { bodyStream, closeBody, endToEndHeaders, filterHeaders, isRepeatable, toHeaderMap } from '../base/http.ts';
 import type { Events, OriginSubject } from '../telemetry/events.ts';
 import { waitsOf } from '../telemetry/waits.ts';
 import { inLargeChunks, READ_AHEAD_BYTES } from './batching.ts';
-import { type Connections, type Reach, TRUST_NONE, type Trust } from './connections.ts';
-import { FillPlaces } from './fill-places.ts';
-import { credentialOf, headersAfterRedirect } from './forwarding.ts';
+import { type Connections, type Reach, TRUST_NONE } from './connections.ts';
+import { headersAfterRedirect } from './forwarding.ts';
+import { type PacedRequest, Pacer } from './pacer.ts';
+import { isRateLimit } from './rate-limits.ts';
+import type { OriginReply, OriginRequest } from './request.ts';
 import { withResume } from './resume.ts';
-import { Throttle } from './throttle.ts';
 
-export interface OriginRequest {
-  /** Its path is sent exactly as written. */
-  readonly url: string;
-  readonly method: string;
-  readonly headers: HeaderMap;
-  /** Chunks must not be in a reused buffer. */
-  readonly body?: Buffer | AsyncIterable<Buffer> | undefined;
-  readonly signal?: AbortSignal | undefined;
-  /** Whose traffic this counts as. */
-  readonly subject: { readonly protocol: string; readonly repository: string | undefined };
-  /** For a GET or HEAD. No credential follows a redirect, even to the same host. A function may decline the first. */
-  readonly followRedirects?: boolean | ((next: URL) => boolean);
-  /** For a URL that an origin pointed at, such as a token realm or an LFS href: whether that origin is listed. */
-  readonly referredByOrigin?: boolean | undefined;
-  /** Narrows which listed origins may be reached at a private address, by redirects too. */
-  readonly trusts?: Trust | undefined;
-  /** Waits for one of the origin's places for fills, and holds it until the body of a success is closed. */
-  readonly fill?: boolean;
-  /** Goes on with a GET that is cut. `digest` says that the caller checks the whole, so no validator is needed. */
-  readonly resume?: 'validator' | 'digest';
-  /** Whom a 429 pauses for this method and URL. By default it is the credential in the headers. */
-  readonly throttledAs?: string;
-  /** For the answer's headers. The default is `idle-timeout`. */
-  readonly timeoutMs?: number;
-}
-
-export interface OriginReply extends Reply {
-  /** Each URL that a redirect led to. They may be signed, so never log or store one. */
-  readonly redirects: readonly string[];
-  /** The body states its length or comes in chunks. Any other ends with its connection, so a cut cannot be seen. */
-  readonly framed: boolean;
-}
+export type { OriginReply, OriginRequest };
 
 const MAX_REDIRECTS = 10;
-const MAX_ORIGINS_WITH_FILLS = 10_000;
 const DROPPED_CONNECTION_CODES = ['UND_ERR_SOCKET', 'ECONNRESET', 'EPIPE'];
 const REDIRECT_STATUSES = [301, 302, 303, 307, 308];
 
@@ -63,63 +22,47 @@ export class OriginClient {
   readonly #connections: Connections;
   readonly #events: Events;
   readonly #idleTimeoutMs: number;
-  readonly #throttle = new Throttle();
-  readonly #fillPlaces = new LRUCache<string, FillPlaces>({
-    max: MAX_ORIGINS_WITH_FILLS,
-    memoMethod: (host) => new FillPlaces(host),
-  });
+  readonly #pacer: Pacer;
 
   constructor(connections: Connections, events: Events, idleTimeoutMs: number) {
     this.#connections = connections;
     this.#events = events;
     this.#idleTimeoutMs = idleTimeoutMs;
+    this.#pacer = new Pacer(idleTimeoutMs);
   }
 
   async fetch(request: OriginRequest): Promise<OriginReply> {
-    const waits = waitsOf(request.signal);
-    const release = request.fill ? await waits.inQueue(this.#takeFillPlace(request)) : undefined;
+    const first = await this.#paced(request);
+    if (!request.resume || request.method !== 'GET') return first;
+    const unconditional = filterHeaders(request.headers, (name) => !name.startsWith('if-'));
+    const { body } = withResume(first, request.resume === 'digest', (range) =>
+      this.#paced({ ...request, headers: { ...unconditional, ...range } }),
+    );
+    return { ...first, body };
+  }
+
+  async #paced(request: OriginRequest): Promise<OriginReply> {
+    const url = parseUrl(request.url);
+    const trusts = request.referredByOrigin === false ? TRUST_NONE : request.trusts;
+    const reach = this.#connections.reach(url, request.referredByOrigin ?? false, trusts);
+    const send: PacedRequest['send'] = (headers, beforeHop) =>
+      waitsOf(request.signal).upstream.time(this.#follow({ ...request, headers, trusts }, reach, beforeHop));
     try {
-      const first = await waits.upstream.time(this.#follow(request));
-      const unconditional = filterHeaders(request.headers, (name) => !name.startsWith('if-'));
-      const reply =
-        request.resume && request.method === 'GET'
-          ? withResume(first, request.resume === 'digest', (range) =>
-              this.#follow({ ...request, headers: { ...unconditional, ...range } }),
-            )
-          : first;
-      const { body } = reply;
-      // A caller may keep a refusal open while it asks again with a login, and must not wait for its own place.
-      if (Buffer.isBuffer(body) || first.status >= 300) release?.();
-      if (Buffer.isBuffer(body) || !release) return { ...first, body };
-      const close = (): void => {
-        body.close();
-        release();
-      };
-      return { ...first, body: bodyStream(body, close) };
+      return await this.#pacer.run({ request, url, owner: reach.owner, send });
     } catch (error) {
-      release?.();
-      throw error;
+      throw error === request.signal?.reason
+        ? originFailure(error, request.signal, 'origin-unreachable', `gave up waiting for ${url.host}`)
+        : error;
     }
   }
 
-  /** The 429 that a request would get at once, for a caller who would first have to ask elsewhere for a token. */
-  pause(request: OriginRequest): Reply | undefined {
-    const key = throttleKeyOf(request);
-    return key === undefined ? undefined : this.#throttle.refusal(key, parseUrl(request.url).host);
-  }
-
-  #takeFillPlace({ url, headers, signal }: OriginRequest): Promise<() => void> {
-    return this.#fillPlaces.memo(parseUrl(url).host).take(credentialOf(headers), this.#idleTimeoutMs, signal);
-  }
-
-  async #follow(request: OriginRequest): Promise<OriginReply> {
-    const firstUrl = parseUrl(request.url);
-    const throttleKey = throttleKeyOf(request);
-    const paused = throttleKey && this.#throttle.refusal(throttleKey, firstUrl.host);
-    if (paused) return { ...paused, redirects: [], framed: true };
-
-    let trusts = request.referredByOrigin === false ? TRUST_NONE : request.trusts;
-    let reach = this.#connections.reach(firstUrl, request.referredByOrigin ?? false, trusts);
+  async #follow(
+    request: OriginRequest,
+    firstReach: Reach,
+    beforeHop: (owner: Reach['owner']) => Promise<void>,
+  ): Promise<OriginReply> {
+    let { trusts } = request;
+    let reach = firstReach;
     const referredByOrigin = request.referredByOrigin === true || reach.named;
     const { protocol, repository } = request.subject;
     const subject = { protocol, repository, origin: reach.owner?.name ?? 'unlisted' };
@@ -129,14 +72,13 @@ export class OriginClient {
       const reply = await send().catch((error) => (mayRepeat(hop, error) ? send() : Promise.reject(error)));
       const { location } = reply.headers;
       if (!REDIRECT_STATUSES.includes(reply.status) || location === undefined || !follows(hop, location)) {
-        if (throttleKey) this.#throttle.learn(throttleKey, reply);
         return { ...reply, redirects };
       }
       closeBody(reply.body);
       if (redirects.length === MAX_REDIRECTS || !URL.canParse(location, hop.url)) {
         throw new CacheError(
           'bad-redirect',
-          `${firstUrl.host} redirects to no URL, or more than ${MAX_REDIRECTS} times`,
+          `${parseUrl(request.url).host} redirects to no URL, or more than ${MAX_REDIRECTS} times`,
           {
             status: 502,
           },
@@ -149,6 +91,7 @@ export class OriginClient {
       const url = next.origin + next.pathname + next.search;
       hop = { ...hop, url, headers: headersAfterRedirect(hop.headers), followRedirects: true };
       redirects.push(hop.url);
+      await beforeHop(reach.owner);
     }
   }
 
@@ -176,7 +119,7 @@ export class OriginClient {
       throw failure;
     }
     const head = { status: response.statusCode, headers: endToEndHeaders(toHeaderMap(response.headers)) };
-    this.#events.emit('originRequest', { ...subject, ...head });
+    this.#events.emit('originRequest', { ...subject, ...head, ...(isRateLimit(head) && { status: 429 }) });
     const events = this.#events;
     const stream = response.body.on('error', () => {});
     let bytes = 0;
@@ -205,18 +148,9 @@ export class OriginClient {
   }
 }
 
-/**
- * A pause covers only the request that was refused, since the origin may well answer others: Docker Hub limits the GET of
- * a manifest, and neither its HEAD nor a layer. What is only relayed has no pause.
- */
-function throttleKeyOf({ method, url, throttledAs, subject, headers }: OriginRequest): string | undefined {
-  if (throttledAs === undefined && !subject.repository) return undefined;
-  return hashParts([method, url, throttledAs ?? credentialOf(headers)]);
-}
-
 /** An origin may close an idle connection just as a request enters it. Only a POST that is a read has a whole body. */
 function mayRepeat({ method, body }: OriginRequest, error: CacheError): boolean {
-  const read = body === undefined ? method === 'GET' || method === 'HEAD' : Buffer.isBuffer(body);
+  const read = body === undefined ? method === 'GET' || method === 'HEAD' : isRepeatable(body);
   return read && DROPPED_CONNECTION_CODES.includes(codeOf(error.cause) ?? '');
 }
 

@@ -1,30 +1,39 @@
+import type { Attempts } from './attempts.ts';
+
 /**
  * Who wants the work that an abort signal belongs to. Every protocol already passes its signal down to the origin client,
- * so this travels with it and no protocol has to know of it.
+ * so the signal carries this and no protocol has to know of it.
  */
 export interface Demand {
   /** The address of the client that the work was begun for. */
   readonly client: string;
+  /** Since when a client has been waiting for an answer, if one is. All its waits for the origin count from then. */
+  readonly sinceMs: number | undefined;
+  /** Its caller is served from what is held unless the origin answers soon, so it waits for no pause and no place. */
+  readonly urgent?: boolean | undefined;
+  /** The origin client notes here when it waits and when it sends. */
+  readonly attempts?: Attempts;
   /** Only for work that goes on after its caller has left. */
   readonly fill?: FillDemand;
 }
 
 export interface FillDemand {
-  /** Its caller is served stale unless the origin answers soon, so time in a queue would pass for an outage. */
-  readonly urgent: boolean;
   hasReader(): boolean;
   /** Aborts the signal. */
   giveWay(): void;
 }
 
-const demands = new WeakMap<AbortSignal, Demand>();
-
-export function attachDemand(signal: AbortSignal, demand: Demand): void {
-  demands.set(signal, demand);
+interface SignalWithDemand extends AbortSignal {
+  readonly demand?: Demand;
 }
 
-export function demandOf(signal: AbortSignal | undefined): Demand | undefined {
-  return signal && demands.get(signal);
+/** Gives back the same signal. */
+export function withDemand(signal: AbortSignal, demand: Demand): AbortSignal {
+  return Object.assign(signal, { demand });
+}
+
+export function demandOf(signal: SignalWithDemand | undefined): Demand | undefined {
+  return signal?.demand;
 }
 
 /** A fill that is read only by another fill is wanted only as long as that one is. */

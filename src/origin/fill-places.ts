@@ -3,8 +3,7 @@
  * want it. Once the places are crowded it gives way, whether it holds one or still waits for one.
  */
 import { CacheError } from '../base/errors.ts';
-import { FairQueue, type ReleasePlace } from '../base/fair-queue.ts';
-import { hashParts } from '../base/hash.ts';
+import { type CallerPath, FairQueue, type ReleasePlace } from '../base/fair-queue.ts';
 import { demandOf, type FillDemand } from './demand.ts';
 
 export const MAX_FILLS_PER_ORIGIN = 64;
@@ -30,15 +29,14 @@ export class FillPlaces {
   }
 
   /** Throws a 503 if no place comes in time. */
-  async take(credential: string, timeoutMs: number, signal: AbortSignal | undefined): Promise<ReleasePlace> {
-    const { client = '', fill } = demandOf(signal) ?? {};
-    const caller = [client, hashParts([credential])];
+  async take(caller: CallerPath, timeoutMs: number, signal: AbortSignal | undefined): Promise<ReleasePlace> {
+    const { fill, urgent } = demandOf(signal) ?? {};
     const claim: Claim = { fill, release: undefined };
     const release = (): void => {
       this.#claims.delete(claim);
       claim.release?.();
     };
-    const place = fill?.urgent ? this.#queue.seize(caller) : this.#queue.acquire(caller, timeoutMs, signal);
+    const place = urgent ? this.#queue.seize(caller) : this.#queue.acquire(caller, timeoutMs, signal);
     this.#claims.add(claim);
     this.#watch();
     try {

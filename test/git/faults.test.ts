@@ -194,7 +194,7 @@ describe('an origin that fails', () => {
     const ask = (authorization) =>
       stack.request('/test/app.git/info/refs?service=git-upload-pack', { headers: { authorization } });
     origin.intercept = (incoming, response) =>
-      incoming.headers.authorization === 'Bearer busy' && response.writeHead(429, { 'retry-after': '60' }).end();
+      incoming.headers.authorization === 'Bearer busy' && response.writeHead(429, { 'retry-after': '600' }).end();
     const { result, requests } = await origin.count(async () => [
       await ask('Bearer busy'),
       await ask('Bearer busy'),

@@ -190,7 +190,7 @@ describe('in an outage', () => {
     const ask = (tag) => pull(strict, `/v2/throttled.test/app/manifests/${tag}`);
     await ask('prod');
     throttled.intercept = (request, response, forward) =>
-      request.url.startsWith('/token') ? forward() : response.writeHead(429, { 'retry-after': '60' }).end();
+      request.url.startsWith('/token') ? forward() : response.writeHead(429, { 'retry-after': '600' }).end();
     assert.match((await ask('prod')).cacheStatus, /fwd=stale; fwd-status=429/);
     await ask('other');
     throttled.drain();
@@ -225,11 +225,9 @@ describe('in an outage', () => {
     await warm('quota');
     const next = await registry.push('quota', 'prod');
     registry.intercept = (request, response, forward) =>
-      request.method === 'GET' && request.url.includes('/manifests/')
-        ? response.writeHead(429, { 'retry-after': '0' }).end()
-        : forward();
+      request.method === 'GET' && request.url.includes('/manifests/') ? response.writeHead(503).end() : forward();
     assert.equal(digestIn(await pull(strict, tagPath('quota'), { method: 'HEAD' })), next.digest);
-    assert.equal((await pull(strict, tagPath('quota'))).status, 429);
+    assert.equal((await pull(strict, tagPath('quota'))).status, 503);
     registry.intercept = (_, response) => response.writeHead(503).end();
     assert.equal((await pull(strict, tagPath('quota'))).status, 503);
     registry.intercept = undefined;

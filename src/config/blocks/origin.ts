@@ -1,6 +1,18 @@
 import type { z } from 'zod';
 import { normalizeHost } from '../../base/address.ts';
-import { block, type FileContext, flag, httpUrl, LABEL, listOf, oneOf, parsed, path, text } from '../fields.ts';
+import {
+  block,
+  type FileContext,
+  flag,
+  httpUrl,
+  LABEL,
+  listOf,
+  oneOf,
+  parsed,
+  path,
+  positiveInteger,
+  text,
+} from '../fields.ts';
 import { credentialFields } from './credentials.ts';
 
 function alias({ strategies }: FileContext) {
@@ -29,6 +41,8 @@ export function originBlock(file: FileContext) {
     logins: oneOf('never', 'fallback', 'first').optional(),
     /** Opens every path of it to `/hermit`, though it is at a private address. */
     hermit: flag.default(false),
+    /** The most that each replica sends it. */
+    requestsPerMinute: positiveInteger.optional(),
     webhookSecret: text.optional(),
     caFile: path(file).optional(),
     ...credentialFields(file),

@@ -1,3 +1,4 @@
+import { gunzipped } from '../../base/compression.ts';
 import { closeBody, filterHeaders, type HeaderMap, type Reply, type ReplyHead } from '../../base/http.ts';
 import { MINUTE_MS, SECOND_MS } from '../../base/units.ts';
 import { type RepositorySettings, repositorySettings } from '../../config/blocks/git.ts';
@@ -22,7 +23,7 @@ import type { RepositoryLocation } from './location.ts';
 import { learnFromAdvertisement, learnFromRefusal } from './refs/learning.ts';
 import type { Listing } from './refs/listing.ts';
 import type { CallerView, RepositoryState } from './refs/state.ts';
-import { type GitTransport, operatorTransport, type TransportRequest, withCompression } from './transport.ts';
+import { type GitTransport, operatorTransport, type TransportRequest, uploadPackRequest } from './transport.ts';
 
 /** All that is kept of an answer's headers. Anything else may be about the caller who fetched it. */
 export function storedHeaders(contentType: string): HeaderMap {
@@ -130,7 +131,7 @@ export class Remote implements GitCaller, GitTransport {
   get packTransport(): GitTransport | undefined {
     const { context, location } = this;
     const login = this.anonymous ? context.credentials.forWork(location.origin, location.name) : undefined;
-    return login && operatorTransport(context.client, location, login);
+    return login && operatorTransport(context.client, location, login, 'in-turn');
   }
 
   noteListing(listing: Listing, askedAtMs: number, toClient: boolean): void {
@@ -170,8 +171,13 @@ export class Remote implements GitCaller, GitTransport {
     const url = `${this.url}/${endpoint}`;
     const uploadPack = READS.includes(`${options.method} ${endpoint}`);
     const { reads = uploadPack, ...request } = options;
-    const sendTo = (target: string): Promise<Reply> =>
-      withCompression(request, (compressed) => this.fetchUrl({ ...compressed, url: target }, reads));
+    const sendTo = async (target: string): Promise<Reply> => {
+      const reply = await this.fetchUrl(
+        { ...(uploadPack ? uploadPackRequest(this.url, request) : request), url: target },
+        reads,
+      );
+      return request.compressible ? gunzipped(reply) : reply;
+    };
     let reply = await sendTo(url);
     try {
       const repeatable = endpoint === UPLOAD_PACK_ENDPOINT && Buffer.isBuffer(request.body);

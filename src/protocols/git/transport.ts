@@ -6,6 +6,7 @@ import { declineReason, serviceCall } from '../../git/smart-http.ts';
 import type { OriginClient, OriginRequest } from '../../origin/client.ts';
 import type { OperatorCredential } from '../../origin/credentials.ts';
 import type { Origin } from '../../origin/origins.ts';
+import { withLimitAs429 } from './limit-line.ts';
 import { unwantedReply } from './mirror/faults.ts';
 
 /** Which repository. A `RepositoryLocation` is one. */
@@ -18,7 +19,7 @@ export interface RepositoryAddress {
 }
 
 export interface TransportRequest extends Omit<OriginRequest, 'url' | 'subject'> {
-  /** The answer is text, so the origin may compress it. It is given back plain. */
+  /** The answer is a listing, which is text, so the origin may compress it. It is given back plain. */
   readonly compressible?: boolean;
 }
 
@@ -33,12 +34,27 @@ export interface GitTransport {
   readonly packTransport?: GitTransport | undefined;
 }
 
-export async function withCompression(
-  { compressible, ...request }: TransportRequest,
-  send: (request: TransportRequest) => Promise<Reply>,
-): Promise<Reply> {
-  if (!compressible) return send(request);
-  return gunzipped(await send({ ...request, headers: { ...request.headers, 'accept-encoding': 'gzip' } }));
+/** A request to the `upload-pack` of the repository at `url`, with git's rate limits. Its answer comes back plain. */
+export function uploadPackRequest(
+  url: string,
+  { compressible = false, ...request }: TransportRequest,
+): TransportRequest {
+  return {
+    // A mirror asks with a signal of its own.
+    waits: 'in-turn',
+    ...request,
+    headers: compressible ? { ...request.headers, 'accept-encoding': 'gzip' } : request.headers,
+    limits: {
+      // Hosts count a login's requests across all repositories, but some also protect one that is busy.
+      narrow: url,
+      wide: 'git',
+      widens: true,
+      inBody: {
+        covers: compressible ? 'git listings' : `git ${request.method}`,
+        read: (reply) => withLimitAs429(compressible ? gunzipped(reply) : reply),
+      },
+    },
+  };
 }
 
 export function urlOf({ origin, path }: RepositoryAddress): string {
@@ -50,20 +66,23 @@ export function operatorTransport(
   client: OriginClient,
   target: RepositoryAddress,
   login: OperatorCredential | undefined,
+  waits: OriginRequest['waits'] = 'last',
 ): GitTransport {
   return {
     access: { credential: login?.id ?? '' },
     // Some hosts speak the smart protocol only to an agent whose name starts like git's.
     headersWith: (extra) => ({ 'user-agent': `git/cachew-${VERSION}`, 'accept-encoding': 'identity', ...extra }),
-    send: (endpoint, options) =>
-      withCompression(options, async (request) =>
-        client.fetch({
-          ...request,
-          url: `${urlOf(target)}/${endpoint}`,
-          headers: { ...request.headers, ...(login && { authorization: await login.authorization('basic') }) },
-          subject: { protocol: 'git', repository: target.name },
-        }),
-      ),
+    async send(endpoint, options) {
+      const request = uploadPackRequest(urlOf(target), { waits, ...options });
+      const reply = await client.fetch({
+        ...request,
+        url: `${urlOf(target)}/${endpoint}`,
+        headers: { ...request.headers, ...(login && { authorization: await login.authorization('basic') }) },
+        subject: { protocol: 'git', repository: target.name },
+        throttledAs: login?.id,
+      });
+      return options.compressible ? gunzipped(reply) : reply;
+    },
   };
 }
 

@@ -17,7 +17,7 @@ export interface TokenRequest {
   readonly challenge: Challenge & { readonly scheme: 'bearer' };
   readonly scopes: readonly string[];
   readonly login: Login | undefined;
-  readonly request: Pick<OriginRequest, 'headers' | 'subject' | 'throttledAs' | 'timeoutMs'>;
+  readonly request: Pick<OriginRequest, 'headers' | 'subject' | 'throttledAs' | 'timeoutMs' | 'signal' | 'waits'>;
 }
 
 export type TokenAnswer =

@@ -26,10 +26,17 @@ export interface Greeting {
   readonly challenge: Challenge | undefined;
 }
 
+export interface DatedReply extends OriginReply {
+  /** When the login was put to use, for the attempt that was answered. */
+  readonly askedAtMs: number;
+}
+
 export const ANONYMOUS: Identity = { id: '', headers: {}, login: async () => undefined };
 
 /** For answers that have no body to speak of: the ping, a token and a HEAD. */
 export const QUICK_TIMEOUT_MS = 30 * SECOND_MS;
+/** Half of the usual life. A request may wait longer than that for its place, with its token in hand. */
+const TOKEN_SURELY_LIVES_MS = 30 * SECOND_MS;
 const MAX_GREETINGS = 1000;
 const MAX_TOKENS_BYTES = 8 * MIB;
 const MAX_RENAMED_SCOPES_BYTES = MIB;
@@ -80,11 +87,10 @@ export class RegistryClient {
   }
 
   /** A refusal by the token service comes back as if the registry had made it. */
-  async send(origin: Origin, identity: Identity, usual: readonly string[], asked: OriginRequest): Promise<OriginReply> {
-    const { client } = this.#context;
-    const request = { ...asked, headers: { ...asked.headers, ...identity.headers }, throttledAs: identity.id };
-    const paused = client.pause(request);
-    if (paused) return { ...paused, redirects: [], framed: true };
+  async send(origin: Origin, identity: Identity, usual: readonly string[], asked: OriginRequest): Promise<DatedReply> {
+    // A registry counts pulls, which are one kind of request among several, so no answer shows a limit on all of them.
+    const limits = { wide: `${asked.method} ${asked.url}` };
+    const request = { ...asked, headers: { ...asked.headers, ...identity.headers }, throttledAs: identity.id, limits };
     const login = await identity.login();
     const scopesKey = [origin.url, ...usual].join(' ');
     let scopes = this.#renamedScopes.get(scopesKey)?.split(' ') ?? usual;
@@ -92,19 +98,22 @@ export class RegistryClient {
 
     for (let mayRetry = request.body === undefined; ; mayRetry = false) {
       const tokenKey = keyedHash(this.#context.secrets[0], [origin.url, identity.id, ...scopes]);
-      let authorization = login?.kind === 'refresh-token' ? undefined : login?.value;
-      const reused = challenge?.scheme === 'bearer' ? this.#tokens.get(tokenKey) : undefined;
-      if (reused) {
-        authorization = `Bearer ${reused}`;
-      } else if (challenge?.scheme === 'bearer') {
+      let reused: string | undefined;
+      let askedAtMs = Date.now();
+      const signIn: OriginRequest['signIn'] = async () => {
+        askedAtMs = Date.now();
+        if (challenge?.scheme !== 'bearer') {
+          return login && login.kind !== 'refresh-token' ? { headers: { authorization: login.value } } : {};
+        }
+        reused = this.#tokens.get(tokenKey);
+        if (reused) return { headers: { authorization: `Bearer ${reused}` } };
         const headers = filterHeaders(request.headers, (name) => name === 'user-agent' || name in identity.headers);
         const ordered = { headers, subject: request.subject, throttledAs: identity.id, timeoutMs: QUICK_TIMEOUT_MS };
-        const answer = await this.#newToken(tokenKey, { origin, challenge, scopes, login, request: ordered });
-        if (answer.kind === 'refused') return { ...answer.reply, redirects: [], framed: true };
-        authorization = `Bearer ${answer.value}`;
-      }
-      const headers = { ...request.headers, ...(authorization && { authorization }) };
-      const reply = await client.fetch({ ...request, headers });
+        const answer = await this.#newToken(tokenKey, { origin, challenge, scopes, login, request: ordered }, request);
+        if (answer.kind === 'token') return { headers: { authorization: `Bearer ${answer.value}` } };
+        return { refusal: answer.reply };
+      };
+      const reply = { ...(await this.#context.client.fetch({ ...request, signIn })), askedAtMs };
       const refused = reply.status === 401 && reply.redirects.length === 0 && login?.kind !== 'verbatim';
       const demanded = refused ? parseChallenge(reply.headers['www-authenticate']) : undefined;
       if (!demanded) return reply;
@@ -114,7 +123,9 @@ export class RegistryClient {
       const wanted = demanded.scheme === 'bearer' ? (demanded.scope?.split(' ') ?? []) : [];
       const renamed = !coversScopes(scopes, wanted);
       if (renamed) this.#renamedScopes.set(scopesKey, wanted.join(' '));
-      const mayHelp = demanded.scheme === 'bearer' && (reused || renamed || !sameChallenge(challenge, demanded));
+      const mayHaveExpired = reused || Date.now() - askedAtMs > TOKEN_SURELY_LIVES_MS;
+      const mayHelp =
+        demanded.scheme === 'bearer' && (mayHaveExpired || renamed || !sameChallenge(challenge, demanded));
       if (!mayRetry || !mayHelp) return reply;
       closeBody(reply.body);
       challenge = demanded;
@@ -122,13 +133,17 @@ export class RegistryClient {
     }
   }
 
-  #newToken(key: string, order: TokenRequest): Promise<TokenAnswer> {
-    return this.#tokenRequests.run(flightKey(key), async () => {
-      const answer = await fetchToken(this.#context, order);
+  /** The request that callers share waits out no rate limit, since some of them cannot. Those who can then ask alone. */
+  async #newToken(key: string, order: TokenRequest, { signal, waits }: OriginRequest): Promise<TokenAnswer> {
+    const ask = async (asked: TokenRequest): Promise<TokenAnswer> => {
+      const answer = await fetchToken(this.#context, asked);
       const ttl = answer.kind === 'token' ? Math.floor(Math.min(this.#tokenReuseMs, answer.lifeMs / 2)) : 0;
       if (answer.kind === 'token' && ttl > 0) this.#tokens.set(key, answer.value, { ttl });
       return answer;
-    });
+    };
+    const shared = await this.#tokenRequests.run(flightKey(key), () => ask(order));
+    const limited = shared.kind === 'refused' && shared.reply.status === 429;
+    return limited ? ask({ ...order, request: { ...order.request, signal, waits } }) : shared;
   }
 
   async #ping(origin: Origin): Promise<Greeting | undefined> {

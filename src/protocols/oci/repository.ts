@@ -9,7 +9,7 @@ import { closeBody, filterHeaders, type HeaderMap, NO_BYTES, type Reply } from '
 import { isRefusal } from '../../engine/grants.ts';
 import type { Access } from '../../engine/plan.ts';
 import type { CacheRequest } from '../../engine/request.ts';
-import type { OriginReply, OriginRequest } from '../../origin/client.ts';
+import type { OriginRequest } from '../../origin/client.ts';
 import { callerHeaders, credentialOf, headersForOrigin } from '../../origin/forwarding.ts';
 import { mayBeCredential } from '../http-cache/headers.ts';
 import { type Caller, callerOf, type Right } from './caller.ts';
@@ -17,17 +17,16 @@ import type { OciContext } from './context.ts';
 import { CATALOG } from './endpoint.ts';
 import { type Addressing, type ImageLocation, locateImage } from './location.ts';
 import { isRegistrySuccess } from './media-types.ts';
-import { ANONYMOUS, type Identity, QUICK_TIMEOUT_MS } from './registry-client.ts';
+import { ANONYMOUS, type DatedReply, type Identity, QUICK_TIMEOUT_MS } from './registry-client.ts';
 import { rightsKey } from './sign-in.ts';
 
-export interface Read extends Pick<OriginRequest, 'headers' | 'signal' | 'fill'> {
+export interface Read extends Pick<OriginRequest, 'headers' | 'signal' | 'fill' | 'waits'> {
   readonly method: 'GET' | 'HEAD';
   /** After the repository's name, with any query: `manifests/latest`. */
   readonly path: string;
 }
 
-export interface RegistryReply extends OriginReply {
-  readonly askedAtMs: number;
+export interface RegistryReply extends DatedReply {
   /** It was given to a request with no login. */
   readonly anonymous: boolean;
 }
@@ -180,13 +179,17 @@ export class Repository {
       const open = await closingOnFailure(own, this.#asNobody(read));
       return open.status === 401 || open.status === 403 ? keep(own, open) : keep(open, own);
     }
-    const open = await this.#asNobody(read);
+    // The login has a limit of its own, so it is tried before the one for nobody is waited out.
+    const open = await this.#asNobody({ ...read, waits: 'never' });
     if (!isRefusal(open.status) && open.status !== 429) return open;
     const own = await closingOnFailure(open, this.#as(reader, read));
     // Some registries hide a private repository behind a 404.
     if (open.status === 404 && isRegistrySuccess(own)) await this.#notePrivate();
     const loginFailed = (own.status === 401 || own.status === 403) && open.status !== 401;
-    return loginFailed ? keep(open, own) : keep(own, open);
+    if (!loginFailed) return keep(own, open);
+    if (open.status !== 429) return keep(open, own);
+    for (const { body } of [open, own]) closeBody(body);
+    return this.#asNobody(read);
   }
 
   async #asNobody(read: Read): Promise<RegistryReply> {
@@ -208,8 +211,8 @@ export class Repository {
   }
 
   async #as(identity: Identity, { path, ...read }: Read): Promise<RegistryReply> {
-    const asked = { askedAtMs: Date.now(), anonymous: identity === ANONYMOUS };
-    const send = (request: Omit<Read, 'path'>): Promise<OriginReply> =>
+    const asked = { anonymous: identity === ANONYMOUS };
+    const send = (request: Omit<Read, 'path'>): Promise<DatedReply> =>
       this.context.registries.send(this.location.origin, identity, [this.tokenScope('pull')], {
         ...request,
         url: /^(\?|$)/.test(path) ? this.url + path : `${this.url}/${path}`,
@@ -239,7 +242,7 @@ function closingOnFailure(held: RegistryReply, next: Promise<RegistryReply>): Pr
 }
 
 /** What a HEAD would have said, from the answer to a GET of the first byte. */
-function asHead(reply: OriginReply): OriginReply {
+function asHead(reply: DatedReply): DatedReply {
   closeBody(reply.body);
   const { 'content-range': range, ...headers } = reply.headers;
   const size = /\/(\d+)$/.exec(range ?? '')?.[1];

@@ -53,6 +53,7 @@ function freshness(maxAgeMs: number): Freshness {
   return {
     // With no age allowed, a HEAD that began before this caller came may be older than a push that the caller has seen.
     joinWindowMs: maxAgeMs > 0 ? maxAgeMs : -1,
+    batched: maxAgeMs === 0,
     judge: (head, nowMs) => (maxAgeMs > 0 && nowMs - head.checkedAtMs < maxAgeMs ? 'fresh' : 'stale'),
     survivesOutage: () => true,
     revalidation: {

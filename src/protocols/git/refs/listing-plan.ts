@@ -88,7 +88,6 @@ function freshnessOf({ settings: { refsMaxAge }, context }: Remote): Freshness {
 
 function sharedPlan(remote: Remote, request: ListingRequest): CachePlan {
   const { access, location, subject } = remote;
-  let askedAtMs = 0;
   return {
     kind: 'cache',
     holds: 'listing',
@@ -106,14 +105,13 @@ function sharedPlan(remote: Remote, request: ListingRequest): CachePlan {
       checksAccess: true,
       recordable: false,
       async open({ signal }) {
-        askedAtMs = Date.now();
         const reply = await request.ask(signal);
         if (declineReason(reply, request.contentType)) {
           return { ...reply, body: (await peekBody(reply.body, MAX_SHARED_REFUSAL_BYTES)).body };
         }
         return copyForOutage(remote, request, reply);
       },
-      admit(reply) {
+      admit(reply, askedAtMs) {
         const declined = declineReason(reply, request.contentType);
         if (declined) return { declined };
         const verifier = new ListingVerifier(remote, request, askedAtMs);
