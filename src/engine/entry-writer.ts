@@ -92,11 +92,14 @@ export class EntryWriter {
     };
   }
 
-  /** False if no tier took it, or a purge has come between. An upload dates from its end, so it outlives an earlier purge. */
-  async commit(): Promise<boolean> {
+  /**
+   * False if no tier took it, or a purge has come between. An upload dates from its end, so it outlives an earlier purge.
+   * `isCurrent` is asked last of all, since the entry may be deleted or replaced while its epochs are being kept.
+   */
+  async commit(isCurrent: () => boolean = () => true): Promise<boolean> {
     const { store, keys, key, address } = this.#target;
     if (this.#admission.uploaded) return store.commit(await keys.ofUpload(address), this.record(), this.spool);
-    return (await keys.keep(key)) && store.commit(plainKey(key), this.record(), this.spool);
+    return (await keys.keep(key)) && isCurrent() && store.commit(plainKey(key), this.record(), this.spool);
   }
 
   /** A reader that was told the length takes its last byte for success, so that byte waits for the verifier. */

@@ -181,8 +181,8 @@ export class Fill implements JoinableFill {
     if (this.#waiters.length > 0) await this.#share(writer);
     if (source.confirm && !(await source.confirm(signal))) return false;
     // A newer fill has taken this one's place, and this older body must not overwrite it.
-    if (fills.streaming.get(key.id) !== writer || signal.aborted) return false;
-    return writer.commit();
+    const isCurrent = (): boolean => fills.streaming.get(key.id) === writer && !signal.aborted;
+    return isCurrent() && writer.commit(isCurrent);
   }
 
   async #share(writer: EntryWriter): Promise<void> {

@@ -68,10 +68,12 @@ export class Recording implements ActiveFill, Tap {
     }
     this.#state = 'committing';
     streaming.set(this.#key.id, writer);
-    writer.commit().then(
-      (stored) => this.#close(stored ? 'stored' : 'unstored'),
-      () => this.#close('failed'),
-    );
+    writer
+      .commit(() => streaming.get(this.#key.id) === writer)
+      .then(
+        (stored) => this.#close(stored ? 'stored' : 'unstored'),
+        () => this.#close('failed'),
+      );
   }
 
   abort(): void {

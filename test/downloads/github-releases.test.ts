@@ -30,7 +30,11 @@ function answer(incoming, response) {
   const toStorage = ({ id }) =>
     send(302, { location: `${storage.url}/asset/${id}?sig=s1gned${randomBytes(4).toString('hex')}` });
   const isApi = path.startsWith('/api/v3/');
-  if (fault.all || (isApi && fault.api)) return send(fault.all ?? fault.api, { 'x-ratelimit-remaining': '0' });
+  if (fault.all || (isApi && fault.api))
+    return send(fault.all ?? fault.api, {
+      'x-ratelimit-remaining': '0',
+      'x-ratelimit-reset': String(Math.ceil(Date.now() / 1000) + 1800),
+    });
   if (path.endsWith('/access_tokens'))
     return send(201, {}, { token: 'ghs_app', expires_at: new Date(Date.now() + 3600e3) });
 
