@@ -105,6 +105,35 @@ describe('once', () => {
 });
 
 describe('never stale', () => {
+  for (const [name, held, sendsHead] of [
+    ['is still being confirmed', true, false],
+    ['is still being sent', false, true],
+  ]) {
+    it(`a caller who comes after a replacement does not get the old file that ${name}`, async () => {
+      const path = `/replaced/${held}`;
+      origin.file(path, 'old', { etag: '"old"' });
+      if (held) await get(path);
+      const [asked, finish] = [deferred(), deferred()];
+      origin.on(path, async (_, response) => {
+        if (sendsHead) response.writeHead(200, { etag: '"old"', 'content-length': 3 }).write('o');
+        asked.resolve();
+        await finish.promise;
+        if (sendsHead) response.end('ld');
+        else response.writeHead(304, { etag: '"old"' }).end();
+      });
+      const first = stack.open(`/hermit/files.test${path}`);
+      await (sendsHead ? first : asked.promise);
+      origin.file(path, 'new');
+      const later = Array.from({ length: 8 }, () => stack.open(`/hermit/files.test${path}`));
+      const responses = await Promise.all(later);
+      finish.resolve();
+      const texts = await Promise.all([await first, ...responses].map(async (each) => (await each.toArray()).join('')));
+      assert.deepEqual(texts, ['old', ...later.map(() => 'new')]);
+      assert.equal(origin.bodiesSent(path), 2);
+      assert.equal((await get(path)).text, 'new');
+    });
+  }
+
   it('revalidates on each use what states no freshness, and HEAD and GET agree after a replacement', async () => {
     origin.file('/channel', 'one');
     const first = await get('/channel');

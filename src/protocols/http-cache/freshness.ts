@@ -11,7 +11,6 @@ import {
   deltaMs,
   httpDateMs,
   outageAllowanceMs,
-  parseDirectives,
   requestDirectives,
   statedLifetimeMs,
   varyNames,
@@ -19,8 +18,6 @@ import {
 import type { Download, DownloadReply, Fetched } from './download.ts';
 import { headersForWholeBody, withoutCookies } from './headers.ts';
 
-/** Requests that arrive this soon after a fill began count as arriving with it, while it is still under way. */
-const JOIN_WINDOW_MS = 2 * SECOND_MS;
 /** A Go proxy or a remote repository may take this long to answer for a file that it must first fetch itself. */
 const AWAIT_WINDOW_MS = 30 * SECOND_MS;
 
@@ -84,15 +81,15 @@ export function freshnessOf(download: Download, onRevalidation: (held: EntryHead
     download.credential ? grantTtl - (nowMs - checkedAtMs) : Infinity;
 
   return {
-    joinWindowMs: maxAgeMs === 0 ? -1 : JOIN_WINDOW_MS,
+    // A request that began before this caller came may bring what has since been replaced.
+    joinWindowMs: -1,
+    batched: true,
     awaitWindowMs: AWAIT_WINDOW_MS,
-    judge(head, nowMs, growing) {
+    judge(head, nowMs) {
       if ((head.notes.variant ?? '') !== variantOf(download, head.headers)) return 'mismatch';
       if (head.notes.target && download.keepsRedirects) return 'mismatch';
       if (currentAgeMs(head.headers, head.checkedAtMs, nowMs) >= maxAgeMs) return 'stale';
-      if (Math.min(timeLeftMs(head, nowMs) - minFreshMs, allowedMs(head, nowMs)) > 0) return 'fresh';
-      const joins = growing && nowMs - head.checkedAtMs <= JOIN_WINDOW_MS;
-      return joins && !parseDirectives(head.headers['cache-control']).has('no-cache') ? 'fresh' : 'stale';
+      return Math.min(timeLeftMs(head, nowMs) - minFreshMs, allowedMs(head, nowMs)) > 0 ? 'fresh' : 'stale';
     },
     survivesOutage(head, nowMs) {
       if (head.status !== 200 || maxAgeMs === 0) return false;
