@@ -3,10 +3,11 @@
  * case. A block's label arrives under `LABEL`. Every duration comes out in milliseconds.
  */
 import { isIP } from 'node:net';
+import { homedir } from 'node:os';
 import { resolve } from 'node:path';
 import { z } from 'zod';
 import { parseAddress } from '../base/address.ts';
-import { parseDurationMs } from '../base/units.ts';
+import { KIB, MIB, parseDurationMs } from '../base/units.ts';
 import type { Environment } from './hcl.ts';
 import type { StrategyDeclaration } from './strategy-declaration.ts';
 
@@ -82,28 +83,48 @@ export function one<Schema extends z.ZodType>(schema: Schema) {
   });
 }
 
-/** A string that `parse` turns into a value, or refuses with `undefined`. */
+/** A string that `parse` turns into a value, without the white space around it, or refuses with `undefined`. */
 export function parsed<T>(parse: (text: string) => T | undefined, expected: string) {
   return z.string({ error: `must be ${expected}` }).transform((text, context): T => {
-    const value = parse(text);
+    const value = parse(text.trim());
     if (value === undefined) context.addIssue({ code: 'custom', message: `must be ${expected}` });
     return value as T;
   });
 }
 
 export function oneOf<const Words extends readonly [string, ...string[]]>(...words: Words) {
-  return z.enum(words, { error: `must be ${words.map((word) => `"${word}"`).join(' or ')}` });
+  const expected = words.map((word) => `"${word}"`).join(' or ');
+  return parsed((value): Words[number] | undefined => words.find((word) => word === value.toLowerCase()), expected);
 }
 
 export const text = z.string({ error: 'must be text in double quotes' }).min(1, 'must not be empty');
 
-export const flag = z.boolean({ error: 'must be true or false' });
+/** For a name or a token that travels in a header, which has no room for white space around it. */
+export const oneLine = text
+  .trim()
+  .min(1, 'must not be empty')
+  .regex(/^\P{Cc}*$/u, 'must be one line of text');
+
+/** The words in quotes count too, so that a flag can come from `${NAME}`. */
+export const flag = z.preprocess(
+  (value) => (typeof value === 'string' && /^(true|false)$/i.test(value) ? value.toLowerCase() === 'true' : value),
+  z.boolean({ error: 'must be true or false' }),
+);
 
 export function listOf<Schema extends z.ZodType>(schema: Schema) {
   return z.array(schema, { error: 'must be a list, such as ["a", "b"]' });
 }
 
-export const duration = parsed(parseDurationMs, 'a duration such as "30s", "5m" or "24h"');
+function parseSpacedDurationMs(value: string): number | undefined {
+  const ms = parseDurationMs(value.replace(/(?<=[a-z]) +|(?<=\d) +(?=[a-z])/g, ''));
+  // Redis and timers take whole milliseconds.
+  return ms && Math.max(1, Math.round(ms));
+}
+
+export const duration = z.preprocess(
+  (value) => (value === 0 ? '0' : value),
+  parsed(parseSpacedDurationMs, 'a duration in ms, s, m or h, such as "30s", "1h30m", or "168h" for a week'),
+);
 
 export const positiveDuration = duration.refine((ms) => ms > 0, 'must be longer than "0s"');
 
@@ -113,10 +134,32 @@ export const positiveInteger = z.preprocess(
   z.int({ error: 'must be a whole number' }).positive('must be more than 0'),
 );
 
-export function path({ directory }: FileContext) {
+const MB_IN_UNIT: Readonly<Record<string, number>> = { k: 1 / KIB, m: 1, g: KIB, t: MIB };
+
+/** For a key that ends in `-mb`. */
+export const megabytes = z.preprocess((value, context) => {
+  if (typeof value !== 'string' || /^\d+$/.test(value)) return value;
+  const [, amount, unit = ''] = /^(\d+(?:\.\d\d?)?) ?([kmgt])i?b?$/.exec(value.toLowerCase()) ?? [];
+  const example = amount
+    ? `for ${value} write ${Math.ceil(Number(amount) * (MB_IN_UNIT[unit] ?? 1))}`
+    : 'write it as 200000';
+  context.addIssue({ code: 'custom', message: `must be a whole number of MiB, with no unit or separator; ${example}` });
+  return value;
+}, positiveInteger);
+
+export function path({ directory, environment }: FileContext) {
   return text
-    .refine((value) => !value.includes('\0'), 'must be a path')
-    .transform((value) => resolve(directory, value));
+    .trim()
+    .min(1, 'must not be empty')
+    .refine((value) => !/\p{Cc}|^(\.\.?|~|[a-z]:)\\/iu.test(value), 'must be a path with / between its folders')
+    .refine((value) => !/^\w+:\/\//.test(value), 'must be a path on this machine, and no URL')
+    .refine((value) => !/^~[^/\\]/.test(value), 'may start with ~/ for the home folder, but not with ~user')
+    .transform((value) =>
+      resolve(
+        directory,
+        value.replace(/^~/, () => environment.HOME || homedir()),
+      ),
+    );
 }
 
 export const listenAddress = parsed((value) => {

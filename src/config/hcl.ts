@@ -1,4 +1,7 @@
 /** The part of HCL that a config needs: blocks, labels, strings, numbers, booleans, lists, maps and heredocs. */
+import { type Environment, expandVariables, isForeignReference } from './variables.ts';
+
+export type { Environment };
 
 export type HclValue = string | number | boolean | HclValue[] | { [key: string]: HclValue };
 
@@ -13,8 +16,6 @@ export interface HclBlock {
   readonly items: readonly HclItem[];
 }
 
-export type Environment = Readonly<Record<string, string | undefined>>;
-
 export class HclError extends Error {
   readonly line: number;
 
@@ -24,32 +25,57 @@ export class HclError extends Error {
   }
 }
 
+export const NOT_UTF8 = 'this is not UTF-8 text; save it as UTF-8';
+
 const MAX_DEPTH = 32;
 const BLANK = /(?:\s+|#[^\n]*|\/\/[^\n]*|\/\*[\s\S]*?\*\/)/y;
 const NAME = /[A-Za-z_][\w-]*/y;
-const NUMBER = /-?\d+(?:\.\d+)?(?:[eE][+-]?\d+)?(?![\w.])/y;
+/** Three decimals may be thousands, as in 200.000. */
+const NUMBER = /^-?\d+(?:\.(?!\d{3}$)\d+)?(?:[eE][+-]?\d+)?$/;
+/** A number, or something else that starts as one, such as `5m`, `10 GB` or `200,000`. A key's own type then judges it. */
+const NUMBER_LIKE = /-?\d(?:[\w.:+%-]|[,' \u00a0\u202f](?=\d)|\/(?![/*]))*(?: [A-Za-z]+(?=[ \t]*(?:$|[#}]|\/\/)))?/my;
+const NUMBER_IN_LIST = /-?\d[\w.:+-]*/y;
 const STRING_PIECE = /[^"\\\n]+|\\[^\n]/y;
+/** They come along when text is copied from a page or a chat. */
+const INVISIBLE = /[\u00ad\u200b\u2060\ufeff]/;
 const HEREDOC_OPENING = /<<(-?)([A-Za-z_]\w*)[ \t]*\n/y;
 const ESCAPES: Readonly<Record<string, string>> = { n: '\n', r: '\r', t: '\t', '"': '"', '\\': '\\' };
 
-/**
- * Parses a file, replacing `${NAME}` and `${NAME:-default}` in its strings. Throws `HclError`. A variable that is not
- * set is an error, except in an attribute that `mayBeUnset` names, where it is empty.
- */
-export function parseHcl(source: string, environment: Environment, mayBeUnset: readonly string[] = []): HclItem[] {
-  return new Parser(source.replace(/^\uFEFF/, '').replace(/\r\n?/g, '\n'), environment, mayBeUnset).file();
+/** What people type from habit or paste from a document, by its first character. */
+const ADVICE: readonly (readonly [RegExp, string])[] = [
+  [/^[“”„‟‘’«»]/, 'use straight double quotes (") in place of curly ones'],
+  [/^['`]/, 'text goes in double quotes'],
+  [/^:/, 'write key = value, since this is HCL and not YAML or JSON'],
+  [/^\$/, 'a variable goes in double quotes, as in "${NAME}"'],
+  [/^[\u2010-\u2015\u2212]/, 'use a plain hyphen (-)'],
+  [/^\uFFFD/, NOT_UTF8],
+];
+
+/** The attributes whose variables follow other rules. */
+export interface SpecialAttributes {
+  readonly mayBeUnset?: readonly string[];
+  readonly verbatim?: readonly string[];
+}
+
+/** Parses a file, replacing the variables in its strings. Throws `HclError`. */
+export function parseHcl(source: string, environment: Environment, special: SpecialAttributes = {}): HclItem[] {
+  return new Parser(source.replace(/^\uFEFF/, '').replace(/\r\n?/g, '\n'), environment, special).file();
+}
+
+function codePointOf(character: string): string {
+  return `U+${character.charCodeAt(0).toString(16).toUpperCase().padStart(4, '0')}`;
 }
 
 class Parser {
   readonly #source: string;
   readonly #environment: Environment;
-  readonly #mayBeUnset: readonly string[];
+  readonly #special: SpecialAttributes;
   #itemName = '';
   #position = 0;
   #line = 1;
 
-  constructor(source: string, environment: Environment, mayBeUnset: readonly string[]) {
-    this.#mayBeUnset = mayBeUnset;
+  constructor(source: string, environment: Environment, special: SpecialAttributes) {
+    this.#special = special;
     this.#source = source;
     this.#environment = environment;
   }
@@ -62,20 +88,23 @@ class Parser {
 
   #items(depth: number): HclItem[] {
     const items: HclItem[] = [];
-    while (this.#peek() !== '' && this.#peek() !== '}') items.push(this.#item(depth));
+    while (this.#peek() !== '' && this.#peek() !== '}') {
+      items.push(this.#item(depth));
+      if (!this.#skip(',')) this.#skip(';');
+    }
     return items;
   }
 
   #item(depth: number): HclItem {
     const line = this.#line;
-    const name = this.#take(NAME)?.[0] ?? this.#fail(`expected a name, found ${this.#found()}`);
+    const name = this.#take(NAME)?.[0] ?? this.#fail(`expected a name, found ${this.#found()}${this.#advice()}`);
     this.#itemName = name;
-    if (this.#skip('=')) return { kind: 'attribute', name, line, value: this.#value(depth) };
+    if (this.#skip('=')) return { kind: 'attribute', name, line, value: this.#value(depth, NUMBER_LIKE) };
     const labels: string[] = [];
     while (!this.#skip('{')) {
       const sameLine = this.#line === line;
       const label = sameLine && (this.#peek() === '"' ? this.#string() : this.#take(NAME)?.[0]);
-      if (typeof label !== 'string') throw new HclError(line, `expected "=" or "{" after ${name}`);
+      if (typeof label !== 'string') throw new HclError(line, `expected "=" or "{" after ${name}${this.#advice()}`);
       labels.push(label);
     }
     const items = this.#items(this.#deeper(depth));
@@ -83,18 +112,20 @@ class Parser {
     return { kind: 'block', name, line, labels, items };
   }
 
-  #value(depth: number): HclValue {
+  #value(depth: number, numberLike = NUMBER_IN_LIST): HclValue {
     if (this.#peek() === '"') return this.#string();
     if (this.#skip('[')) return this.#sequence(']', () => this.#value(this.#deeper(depth)));
     if (this.#skip('{')) return Object.fromEntries(this.#sequence('}', () => this.#pair(this.#deeper(depth))));
     const heredoc = this.#take(HEREDOC_OPENING);
     if (heredoc) return this.#heredoc(heredoc[2] ?? '', heredoc[1] === '-');
-    const number = this.#take(NUMBER);
-    if (number) return Number(number[0]);
-    const word = this.#take(NAME)?.[0];
-    if (word === 'true' || word === 'false') return word === 'true';
+    const number = this.#take(numberLike)?.[0];
+    if (number) return NUMBER.test(number) ? Number(number) : number;
+    const advice = this.#advice();
+    const word = this.#take(NAME)?.[0] ?? '';
+    if (/^(true|false)$/i.test(word)) return word.toLowerCase() === 'true';
+    if (/^(yes|no|on|off)$/i.test(word)) this.#fail('expected true or false, or text in double quotes');
     // The text is not repeated, since it may be a secret.
-    return this.#fail('expected a value; text and durations go in double quotes');
+    return this.#fail(`expected a value${advice || '; text goes in double quotes, and a variable as "${NAME}"'}`);
   }
 
   #pair(depth: number): [string, HclValue] {
@@ -118,14 +149,20 @@ class Parser {
   #string(): string {
     const start = ++this.#position;
     while (this.#take(STRING_PIECE));
-    if (this.#source[this.#position] !== '"') this.#fail('this string is never closed');
-    const text = this.#source
-      .slice(start, this.#position++)
-      .replace(/\\(?:u([0-9a-fA-F]{4})|(.))/g, (_, code: string | undefined, letter: string) =>
-        code
-          ? String.fromCharCode(Number.parseInt(code, 16))
-          : (ESCAPES[letter] ?? this.#fail(`\\${letter} is no escape; write \\\\ for a backslash`)),
-      );
+    const written = this.#source.slice(start, this.#position);
+    if (this.#source[this.#position++] !== '"') {
+      this.#fail(`this string is never closed${/[“”]/.test(written) ? '; a curly quote does not close it' : ''}`);
+    }
+    if (written.includes('\uFFFD')) this.#fail(NOT_UTF8);
+    const [invisible] = INVISIBLE.exec(written) ?? [];
+    if (invisible) this.#fail(`this string has the invisible character ${codePointOf(invisible)}; type it again`);
+    if (isForeignReference(written))
+      this.#fail('this placeholder was never filled in; a variable is written "${NAME}"');
+    const text = written.replace(/\\(?:u([0-9a-fA-F]{4})|(.))/g, (_, code: string | undefined, letter: string) =>
+      code
+        ? String.fromCharCode(Number.parseInt(code, 16))
+        : (ESCAPES[letter] ?? this.#fail(`\\${letter} is no escape; write \\\\ for a backslash`)),
+    );
     return this.#expand(text, this.#line);
   }
 
@@ -133,6 +170,7 @@ class Parser {
     const firstLine = this.#line;
     const body = this.#take(new RegExp(`([\\s\\S]*?)^[ \\t]*${marker}[ \\t]*$`, 'my'))?.[1];
     if (body === undefined) throw new HclError(firstLine - 1, `no line ends this heredoc with ${marker}`);
+    if (/^(?!\s*#).*\uFFFD/m.test(body)) throw new HclError(firstLine - 1, NOT_UTF8);
     const lines = body.split('\n');
     const indent = dedent
       ? lines.filter((line) => line.trim()).reduce((least, line) => Math.min(least, line.search(/\S/)), body.length)
@@ -141,15 +179,13 @@ class Parser {
   }
 
   #expand(text: string, line: number): string {
-    return text.replace(/\$\$\{|\$\{([^}]*)(\}?)/g, (_, inside: string | undefined, closer: string) => {
-      if (inside === undefined) return '${';
-      const [, name, fallback] = (closer && /^([A-Za-z_]\w*)(?::-(.*))?$/.exec(inside)) || [];
-      if (!name) throw new HclError(line, 'expected ${NAME} or ${NAME:-default}; write $${ for the text itself');
-      const set = Object.hasOwn(this.#environment, name) ? this.#environment[name] : undefined;
-      const value = fallback === undefined ? set : set || fallback;
-      if (value === undefined && this.#mayBeUnset.includes(this.#itemName)) return '';
-      if (value === undefined) throw new HclError(line, `the environment variable ${name} is not set`);
-      return value;
+    return expandVariables(text, {
+      environment: this.#environment,
+      mayBeUnset: this.#special.mayBeUnset?.includes(this.#itemName) ?? false,
+      verbatim: this.#special.verbatim?.includes(this.#itemName) ?? false,
+      fail(message) {
+        throw new HclError(line, message);
+      },
     });
   }
 
@@ -180,7 +216,13 @@ class Parser {
   }
 
   #found(): string {
-    return JSON.stringify(this.#peek());
+    const character = this.#peek();
+    return /[!-~]/.test(character) ? JSON.stringify(character) : codePointOf(character);
+  }
+
+  #advice(): string {
+    const [, advice] = ADVICE.find(([start]) => start.test(this.#peek())) ?? [];
+    return advice ? `; ${advice}` : '';
   }
 
   #fail(message: string): never {

@@ -8,10 +8,12 @@ import { MAY_BE_UNSET, translateBlockConfig } from './block-cachew.ts';
 import { cacheBlocks, DEFAULT_CACHES } from './blocks/caches.ts';
 import { defaultStrategies, strategyBlocks } from './blocks/strategies.ts';
 import { BlockList, type FileContext, LABEL, suggestName, toKebabCase } from './fields.ts';
-import { type Environment, type HclBlock, HclError, type HclItem, parseHcl } from './hcl.ts';
+import { type Environment, type HclBlock, HclError, type HclItem, NOT_UTF8, parseHcl } from './hcl.ts';
 import { type Config, configSchema } from './schema.ts';
 
 const MAX_CONFIG_BYTES = 16 * MIB;
+/** Stored entries are keyed by its exact bytes, and nobody types it. */
+const VERBATIM = ['ticket-secret'];
 
 export interface LoadedConfig {
   readonly config: Config;
@@ -23,14 +25,25 @@ export interface LoadedConfig {
 export async function loadConfig(file: string | undefined, environment: Environment): Promise<LoadedConfig> {
   if (file === undefined) return parseConfig('tls {}', 'cachew.hcl', environment);
   let source: Buffer;
+  let isFile: boolean;
   try {
-    if ((await stat(file)).size > MAX_CONFIG_BYTES) throw new Error(`it is over ${formatBytes(MAX_CONFIG_BYTES)}`);
+    const stats = await stat(file);
+    isFile = stats.isFile();
+    if (stats.size > MAX_CONFIG_BYTES) throw new Error(`it is over ${formatBytes(MAX_CONFIG_BYTES)}`);
     source = await readFile(file);
   } catch (error) {
     throw new CacheError('bad-config', `cannot read the config ${file}: ${messageOf(error)}`);
   }
-  if (source.includes(0)) throw new CacheError('bad-config', `${file}: this is not UTF-8 text; save it as UTF-8`);
-  return parseConfig(source.toString('utf8'), file, environment);
+  if (source.includes(0)) throw new CacheError('bad-config', `${file}: ${NOT_UTF8}`);
+  const text = source.toString('utf8');
+  // A template or a mount that failed leaves one, and the policy that it should have had would be missing.
+  if (isFile && text.trim() === '') {
+    throw new CacheError(
+      'bad-config',
+      `${file}: the file is empty; for the defaults, name no file or write a comment in it`,
+    );
+  }
+  return parseConfig(text, file, environment);
 }
 
 export function parseConfig(source: string, file: string, environment: Environment): LoadedConfig {
@@ -46,8 +59,10 @@ export function parseConfig(source: string, file: string, environment: Environme
   let warnings: string[];
   let tree: Record<string, unknown>;
   try {
-    const translated = translateBlockConfig(parseHcl(source, environment, MAY_BE_UNSET));
+    const written = parseHcl(source, environment, { mayBeUnset: MAY_BE_UNSET, verbatim: VERBATIM });
+    const translated = translateBlockConfig(written);
     warnings = translated.warnings.map(({ line, text }) => `${file}:${line}: ${text}`);
+    if (written.length === 0) warnings.push(`${file}:1: the file sets nothing, so every default applies`);
     let { items } = translated;
     items = unwrapGroup(items, 'strategy', strategyBlocks(context), defaultStrategies(context));
     items = unwrapGroup(items, 'cache', cacheBlocks(context), DEFAULT_CACHES);

@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { MINUTE_MS } from '../base/units.ts';
+import { HOUR_MS, MINUTE_MS } from '../base/units.ts';
 import { authorizationFields } from './blocks/authorization.ts';
 import { cacheBlocks } from './blocks/caches.ts';
 import type { DownloadConfig } from './blocks/downloads.ts';
@@ -20,6 +20,10 @@ import {
   positiveDuration,
   text,
 } from './fields.ts';
+import { mistakeInHostAndPath, mistakeInPath } from './patterns.ts';
+
+/** People write years for "never", and a timer of over 24 days fires at once. */
+const MAX_IDLE_TIMEOUT_MS = 10 * 24 * HOUR_MS;
 
 function tlsBlock(file: FileContext) {
   return block({
@@ -47,7 +51,7 @@ function fileSchema(file: FileContext) {
     unlistedOrigins: oneOf('public', 'deny').default('public'),
     onFailure: oneOf('forward', 'deny').optional(),
     shutdownTimeout: duration.default(2 * MINUTE_MS),
-    idleTimeout: positiveDuration.default(5 * MINUTE_MS),
+    idleTimeout: positiveDuration.transform((ms) => Math.min(ms, MAX_IDLE_TIMEOUT_MS)).default(5 * MINUTE_MS),
     staleIfError: duration.default(0),
     ticketSecret: ticketSecrets.optional(),
     tls: one(tlsBlock(file)),
@@ -73,10 +77,19 @@ function checkWhole(config: FileConfig & DownloadConfig, refuse: (path: Property
       refuse(['origin', index, 'alias'], `"${origin.alias}" already belongs to another origin`);
     }
     for (const kind of ['credentials', 'githubApp'] as const) {
+      origin[kind].forEach(({ repositories }, login) => {
+        for (const mistake of repositories.map((pattern) => mistakeInPath(pattern, origin))) {
+          if (mistake) refuse(['origin', index, kind, login, 'repositories'], mistake);
+        }
+      });
       const lender = config.opa ? -1 : origin[kind].findIndex(({ lend }) => lend);
       if (lender < 0) continue;
       refuse(['origin', index, kind, lender, 'lend'], NEEDS_LEND_RULE);
     }
+  });
+  config.git?.overrides.forEach(({ pattern }, index) => {
+    const mistake = mistakeInHostAndPath(pattern, config.origin);
+    if (mistake) refuse(['git', 0, 'repository', index], mistake);
   });
   for (const { path, lends } of config.downloads) {
     if (lends && !config.opa) refuse([...path, 'lend'], NEEDS_LEND_RULE);

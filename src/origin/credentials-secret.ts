@@ -20,6 +20,7 @@ export async function readSecret(source: SecretSource, what: string): Promise<st
           .then(Buffer.concat, (error) => Promise.reject(unusableSecret(what, `cannot be read (${codeOf(error)})`)));
   if (bytes.length > MAX_SECRET_BYTES) throw unusableSecret(what, `is larger than ${formatBytes(MAX_SECRET_BYTES)}`);
   const secret = bytes.toString('utf8').trim();
+  if (/[\0\uFFFD]/.test(secret)) throw unusableSecret(what, 'is not UTF-8 text; save it as UTF-8');
   if (secret === '') throw unusableSecret(what, 'is empty');
   return secret;
 }

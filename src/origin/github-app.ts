@@ -27,7 +27,8 @@ export async function readAppKey({ privateKey }: GithubAppConfig, origin: Origin
   const what = `the github-app private key of ${origin.name}`;
   const pem = await readSecret(privateKey, what);
   try {
-    const key = createPrivateKey(pem);
+    // A key on one line of an environment file has `\n` for its line breaks, and one in a heredoc is indented.
+    const key = createPrivateKey(pem.replaceAll('\\n', '\n').replace(/^[ \t]+/gm, ''));
     if (key.asymmetricKeyType === 'rsa') return key;
   } catch {
     // OpenSSL's own message names no cause that an operator could act on.

@@ -70,7 +70,7 @@ const MISTAKES = [
   ['bind = "a"\nbind = "b"', '2: bind is given twice; the first is on line 1'],
   ['bind = "127.0.0.1:99999"', '1: bind must be an IP address and a port'],
   ['stale-if-error = "5"', '1: stale-if-error must be a duration'],
-  ['stale-if-error = 5m', '1: expected a value; text and durations go in double quotes'],
+  ['admin-token = hunter2', '1: expected a value; text goes in double quotes'],
   ['on-failure = "open"', '1: on-failure must be "forward" or "deny"'],
   ['tls = true', '1: tls is a block'],
   ['tls "x" {}', '1: tls takes no label'],
@@ -98,7 +98,7 @@ it('gives the file, the line and the cause of each mistake, and never a secret',
 });
 
 it('reads back any value that is written out', () => {
-  const text = fc.string({ unit: 'grapheme' }).filter((value) => !value.includes('${'));
+  const text = fc.string({ unit: 'grapheme' }).filter((value) => !/[$\u00ad\u200b\u2060\ufeff\ufffd]/.test(value));
   const { value } = fc.letrec((tie) => ({
     value: fc.oneof(
       { maxDepth: 3 },

@@ -1,5 +1,6 @@
+import { isIP } from 'node:net';
 import ipaddr from 'ipaddr.js';
-import { block, type FileContext, listOf, one, parsed, path, text } from '../fields.ts';
+import { block, type FileContext, listOf, one, oneLine, parsed, path, text } from '../fields.ts';
 
 /** A file of its own, or `text` that starts on `firstLine` of the config file. */
 export interface TextSource {
@@ -13,7 +14,8 @@ export type OpaConfig = { readonly data: TextSource | undefined } & (
   | { readonly kind: 'bundle'; readonly bundle: string }
 );
 
-const network = parsed((value) => {
+const network = parsed((written) => {
+  const value = isIP(written) ? `${written}/${isIP(written) === 4 ? 32 : 128}` : written;
   // ipaddr.js alone would read "10/8" as 0.0.0.10/8.
   const valid = ipaddr.IPv6.isValidCIDR(value) || ipaddr.IPv4.isValidCIDRFourPartDecimal(value);
   return valid ? ipaddr.parseCIDR(value) : undefined;
@@ -63,7 +65,7 @@ function opaBlock(file: FileContext) {
 export function authorizationFields(file: FileContext) {
   return {
     trustedProxies: listOf(network).default([]),
-    adminToken: text.optional(),
+    adminToken: oneLine.optional(),
     opa: one(opaBlock(file)),
   };
 }

@@ -1,6 +1,17 @@
 import { z } from 'zod';
-import { foldRepositoryPath } from '../../base/pattern.ts';
-import { block, type FileContext, flag, httpUrl, listOf, many, path, positiveInteger, text } from '../fields.ts';
+import {
+  block,
+  type FileContext,
+  flag,
+  httpUrl,
+  listOf,
+  many,
+  oneLine,
+  path,
+  positiveInteger,
+  text,
+} from '../fields.ts';
+import { pathPattern } from '../patterns.ts';
 
 /** A secret that is written in the config, or a file that is read at each use, so that it can be rotated. */
 export type SecretSource = { readonly value: string } | { readonly file: string };
@@ -9,7 +20,7 @@ export type SecretSource = { readonly value: string } | { readonly file: string 
 export const TOKEN_USERNAME = 'x-access-token';
 
 const scopeFields = {
-  repositories: listOf(text.transform(foldRepositoryPath)).min(1, 'must name a repository, or "*" for all of them'),
+  repositories: listOf(pathPattern).min(1, 'must name a repository, or "*" for all of them'),
   lend: flag.default(false),
 };
 
@@ -27,7 +38,10 @@ function secretSource(
 
 function passwordBlock(file: FileContext) {
   return block({
-    username: text.regex(/^[^:\p{Cc}]*$/u, 'must have no colon and no control character').default(TOKEN_USERNAME),
+    username: text
+      .trim()
+      .regex(/^[^:\p{Cc}]+$/u, 'must have no colon and no control character')
+      .default(TOKEN_USERNAME),
     password: text.optional(),
     passwordFile: path(file).optional(),
     ...scopeFields,
@@ -40,7 +54,7 @@ function passwordBlock(file: FileContext) {
 function githubAppBlock(file: FileContext) {
   return block({
     // The App's number, or its client ID.
-    appId: z.preprocess((value) => (typeof value === 'number' ? String(value) : value), text),
+    appId: z.preprocess((value) => (typeof value === 'number' ? String(value) : value), oneLine),
     privateKey: text.optional(),
     privateKeyFile: path(file).optional(),
     installationId: positiveInteger.optional(),

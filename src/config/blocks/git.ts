@@ -1,19 +1,8 @@
 import type { z } from 'zod';
-import { foldRepositoryPath, matchesPattern } from '../../base/pattern.ts';
+import { matchesPattern } from '../../base/pattern.ts';
 import { HOUR_MS, MINUTE_MS } from '../../base/units.ts';
-import {
-  block,
-  duration,
-  flag,
-  LABEL,
-  listOf,
-  many,
-  oneOf,
-  parsed,
-  positiveDuration,
-  positiveInteger,
-  text,
-} from '../fields.ts';
+import { block, duration, flag, LABEL, listOf, many, megabytes, oneOf, parsed } from '../fields.ts';
+import { hostAndPathPattern } from '../patterns.ts';
 import { SNAPSHOT_DEFAULTS, snapshotFields, snapshotRepositoryFields } from './snapshots.ts';
 
 const objectId = parsed(
@@ -26,7 +15,8 @@ const repositoryFields = {
   refsMaxAge: duration.optional(),
   grantTtl: duration.optional(),
   mirror: oneOf('auto', 'always', 'never').optional(),
-  repackInterval: positiveDuration.optional(),
+  /** As in Block's cachew, 0 turns the timer off. */
+  repackInterval: duration.transform((ms) => ms || Number.POSITIVE_INFINITY).optional(),
   fsckObjects: flag.optional(),
   fsckSkipList: listOf(objectId).optional(),
   ...snapshotRepositoryFields,
@@ -44,9 +34,9 @@ const DEFAULTS = {
 
 export type RepositorySettings = typeof DEFAULTS;
 
-const repositoryBlock = block({ [LABEL]: text, ...repositoryFields }).transform(
+const repositoryBlock = block({ [LABEL]: hostAndPathPattern, ...repositoryFields }).transform(
   ({ [LABEL]: pattern, ...settings }) => ({
-    pattern: foldRepositoryPath(pattern),
+    pattern,
     settings,
   }),
 );
@@ -54,7 +44,7 @@ const repositoryBlock = block({ [LABEL]: text, ...repositoryFields }).transform(
 export const gitBlock = block({
   ...repositoryFields,
   ...snapshotFields,
-  mirrorLimitMb: positiveInteger.default(50_000),
+  mirrorLimitMb: megabytes.default(50_000),
   repository: many(repositoryBlock),
 }).transform(({ repository, mirrorLimitMb, ...settings }) => ({
   settings: { ...DEFAULTS, ...settings },
