@@ -28,7 +28,7 @@ export async function readAppKey({ privateKey }: GithubAppConfig, origin: Origin
   const pem = await readSecret(privateKey, what);
   try {
     // A key on one line of an environment file has `\n` for its line breaks, and one in a heredoc is indented.
-    const key = createPrivateKey(pem.replaceAll('\\n', '\n').replace(/^[ \t]+/gm, ''));
+    const key = createPrivateKey(pem.replaceAll('\\n', '\n').replace(/\s*[\r\n]\s*/g, '\n'));
     if (key.asymmetricKeyType === 'rsa') return key;
   } catch {
     // OpenSSL's own message names no cause that an operator could act on.
