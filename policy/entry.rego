@@ -12,6 +12,10 @@ lend := verdict if {
 	verdict := data.cachew.authz.lend with net.cidr_contains as cidr_contains
 }
 
+vouch := verdict if {
+	verdict := data.cachew.authz.vouch with net.cidr_contains as cidr_contains
+}
+
 cidr_contains(cidr, address) := net.cidr_contains(cidr, remote_ip) if {
 	address == input.remote_addr
 } else := net.cidr_contains(cidr, address)

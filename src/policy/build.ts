@@ -11,6 +11,8 @@ import { badPolicy, findLine, loadText, parseData, placeOf, readSourceFile } fro
 export interface BuiltPolicy {
   /** The rule's value. What it throws names the operator's file and line, where the wasm gives one. */
   evaluate(name: RuleName, input: object): unknown;
+  /** The rules that can be evaluated. Any other is undefined. */
+  readonly rules: readonly RuleName[];
   /** Says what to do, if the config lends a login and the policy has no `lend`. That rule is then undefined. */
   readonly missingLend: string | undefined;
   readonly testsPassed: number;
@@ -48,13 +50,18 @@ async function fromBundle(file: string, data: object, { builtins, lends }: Build
   const evaluator = await instantiate(file, bundle.wasm, { ...bundle.data, ...data }, builtins);
   const entrypointOf = (name: RuleName): string | undefined =>
     [entryRule(name), ownRule(name)].find((rule) => evaluator.hasRule(rule));
-  // The entry module's `lend` is there whether the policy has one or not.
+  // The entry module's rules are there whether the policy has them or not.
   const hasLend = lends && evaluator.hasRule(ownRule('lend'));
-  const rules = { allow: entrypointOf('allow'), lend: hasLend ? entrypointOf('lend') : undefined };
+  const rules = {
+    allow: entrypointOf('allow'),
+    lend: hasLend ? entrypointOf('lend') : undefined,
+    vouch: evaluator.hasRule(ownRule('vouch')) ? entrypointOf('vouch') : undefined,
+  };
+  const names = (['allow', 'lend', 'vouch'] as const).filter((name) => rules[name]);
   if (!rules.allow)
     throw badPolicy(`${file}: the bundle has no entry point that we know; build it with -e ${ownRule('allow')}`);
   checkBuiltins(evaluator, () => file);
-  const unwrapped = (['allow', 'lend'] as const).filter((name) => rules[name] === ownRule(name));
+  const unwrapped = names.filter((name) => rules[name] === ownRule(name));
   // The bundle's Rego lacks the entry point's rules, but its wasm names each function and field that is in use.
   if (unwrapped.length > 0 && bundle.wasm.includes('opa_cidr_contains') && bundle.wasm.includes('remote_addr')) {
     const flags = unwrapped.map((name) => `-e ${entryRule(name)}`).join(' ');
@@ -64,6 +71,7 @@ async function fromBundle(file: string, data: object, { builtins, lends }: Build
     );
   }
   return {
+    rules: names,
     evaluate: (name, input) => rules[name] && evaluator.evaluate(rules[name], input),
     missingLend: lends && !hasLend ? `${file}: ${NEEDS_LEND}; add -e ${ownRule('lend')} to opa build` : undefined,
     testsPassed: 0,
@@ -77,17 +85,26 @@ export async function buildPolicy(opa: OpaConfig, options: BuildOptions): Promis
 
   const policy = await loadText(opa.policy);
   const place = placeOf(policy, findLine(policy.text, /^\s*package\s/));
-  const withLend = lends ? await compilePolicy(policy, ['allow', 'lend'], signal) : undefined;
-  const wasm = withLend ?? (await compilePolicy(policy, ['allow'], signal));
-  if (!wasm) throw badPolicy(`${place}: the policy must be in "package cachew.authz", and have a rule named allow`);
+  // A rule that the policy turns out to lack costs one more run of the compiler.
+  let rules: RuleName[] = ['allow'];
+  if (lends) rules.push('lend');
+  if (policy.text.includes('vouch')) rules.push('vouch');
+  let wasm = await compilePolicy(policy, rules, signal);
+  while (typeof wasm === 'string') {
+    if (wasm === 'allow')
+      throw badPolicy(`${place}: the policy must be in "package cachew.authz", and have a rule named allow`);
+    rules = rules.filter((name) => name !== wasm);
+    wasm = await compilePolicy(policy, rules, signal);
+  }
   const evaluator = await instantiate(policy.file, wasm, data, builtins);
   checkBuiltins(evaluator, (call) => placeOf(policy, findLine(policy.text, call)));
   return {
     testsPassed: opa.test ? await runTests({ policy, test: await loadText(opa.test) }, data, signal) : 0,
-    missingLend: lends && !withLend ? `${place}: ${NEEDS_LEND}` : undefined,
+    rules,
+    missingLend: lends && !rules.includes('lend') ? `${place}: ${NEEDS_LEND}` : undefined,
     evaluate(name, input) {
       try {
-        return name === 'allow' || withLend ? evaluator.evaluate(entryRule(name), input) : undefined;
+        return rules.includes(name) ? evaluator.evaluate(entryRule(name), input) : undefined;
       } catch (thrown) {
         throw new Error(relocate(messageOf(thrown), { policy }));
       }

@@ -81,18 +81,19 @@ async function runOpa<T>(run: OpaRun, read: (outcome: OpaOutcome) => T | Promise
   }
 }
 
-/** Resolves to `undefined` if the policy lacks one of the rules. */
+/** Resolves to the name of a rule instead, if the policy lacks it. */
 export function compilePolicy(
   policy: LoadedText,
   rules: readonly RuleName[],
   signal: AbortSignal,
-): Promise<Buffer | undefined> {
+): Promise<Buffer | RuleName> {
   // Naming the policy's own rule too makes opa refuse one that lacks it. Otherwise it would be built, and always deny.
   const entrypoints = rules.flatMap((name) => ['-e', entryRule(name), '-e', ownRule(name)]);
   const args = ['build', '-t', 'wasm', ...entrypoints, '-o', 'bundle.tar.gz'];
   return runOpa({ args, files: { 'policy.rego': policy.text }, modules: { policy }, signal }, async (outcome) => {
     const output = outcome.stdout + outcome.stderr;
-    if (rules.some((name) => output.includes(`entrypoint "${ownRule(name)}"`))) return undefined;
+    const lacking = rules.find((name) => output.includes(`entrypoint "${ownRule(name)}"`));
+    if (lacking) return lacking;
     if (!outcome.succeeded) throw badPolicy(explain(output, { policy }));
     return (await unpackBundle(await readFile(join(outcome.folder, 'bundle.tar.gz')), policy.file)).wasm;
   });

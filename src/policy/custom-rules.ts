@@ -7,7 +7,8 @@ import { withDeadline } from '../base/async.ts';
 import { CacheError, messageOf } from '../base/errors.ts';
 import { SECOND_MS } from '../base/units.ts';
 import type { OpaConfig } from '../config/blocks/authorization.ts';
-import type { Lending } from '../config/lending.ts';
+import { Lending } from '../config/lending.ts';
+import type { Config } from '../config/schema.ts';
 import { type BuiltPolicy, buildPolicy, filesOf } from './build.ts';
 import { Host, type Pass } from './builtins/host.ts';
 import { HttpSender } from './builtins/http-send.ts';
@@ -19,6 +20,8 @@ import { badPolicy } from './sources.ts';
 
 /** Under the five seconds that Envoy gives the hook, so that the client gets our denial and not a timeout. */
 const DECISION_TIMEOUT_MS = 4 * SECOND_MS;
+/** What is left of those five seconds. */
+const VOUCH_TIMEOUT_MS = 0.5 * SECOND_MS;
 const MAX_FETCHES_PER_DECISION = 16;
 
 function undecided(message: string): never {
@@ -31,7 +34,7 @@ function holds(policy: BuiltPolicy, name: RuleName, input: object): boolean {
   return value === true;
 }
 
-function decide(evaluate: () => boolean, host: Host, http: HttpSender): boolean | Promise<boolean> {
+function decide(evaluate: () => boolean, host: Host, http: HttpSender, timeoutMs: number): boolean | Promise<boolean> {
   const decision = { nowMs: Date.now(), answers: new Map<string, ArrayBuffer>() };
   const run = (): Pass => host.run(decision, evaluate);
   let pass = run();
@@ -46,22 +49,23 @@ function decide(evaluate: () => boolean, host: Host, http: HttpSender): boolean 
     }
     return pass.kind === 'done' && pass.value === true;
   }
-  return withDeadline(fetchAndRun(), DECISION_TIMEOUT_MS, () => {
+  return withDeadline(fetchAndRun(), timeoutMs, () => {
     expired = true;
-    return undecided(`the policy waited more than ${DECISION_TIMEOUT_MS / SECOND_MS} s for http.send`);
+    return undecided(`the policy waited more than ${timeoutMs / SECOND_MS} s for http.send`);
   });
 }
 
-export async function loadCustomRules(
-  opa: OpaConfig,
-  lending: Lending,
-  { events, log }: PolicyServices,
-): Promise<Rules> {
+export async function loadCustomRules(opa: OpaConfig, config: Config, { events, log }: PolicyServices): Promise<Rules> {
+  const lending = new Lending(config);
   const http = new HttpSender();
   const host = new Host(http);
   const closing = new AbortController();
-  const load = (): Promise<BuiltPolicy> =>
-    buildPolicy(opa, { builtins: host.builtins, lends: lending.inUse, signal: closing.signal });
+  async function load(): Promise<BuiltPolicy> {
+    const built = await buildPolicy(opa, { builtins: host.builtins, lends: lending.inUse, signal: closing.signal });
+    if (built.rules.includes('vouch') && config.staleIfError === 0)
+      log.warn("the policy's vouch rule does nothing until stale-if-error is set");
+    return built;
+  }
 
   const files = filesOf(opa);
   const loaded = await fingerprint(files);
@@ -93,7 +97,13 @@ export async function loadCustomRules(
     allows(question, client) {
       const [current, input] = [policy, encodeForPolicy(policyInput(question, client))];
       const needed: RuleName[] = lending.covers(question) ? ['allow', 'lend'] : ['allow'];
-      return decide(() => needed.every((name) => holds(current, name, input)), host, http);
+      return decide(() => needed.every((name) => holds(current, name, input)), host, http, DECISION_TIMEOUT_MS);
+    },
+    vouches(question, client) {
+      const current = policy;
+      if (!current.rules.includes('vouch')) return false;
+      const input = encodeForPolicy(policyInput(question, client));
+      return decide(() => holds(current, 'vouch', input), host, http, VOUCH_TIMEOUT_MS);
     },
     async close() {
       closing.abort();

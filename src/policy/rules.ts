@@ -3,8 +3,11 @@ import type { Logger } from '../telemetry/log.ts';
 import type { ClientAddress } from './client-address.ts';
 import type { PolicyRequest } from './contract.ts';
 
-/** `allow` decides every request. A read that the operator's login may be lent to needs `lend` as well. */
-export type RuleName = 'allow' | 'lend';
+/**
+ * `allow` decides every request. A read that the operator's login may be lent to needs `lend` as well. `vouch` stands in
+ * for the origin's own check of a git login while the origin is out.
+ */
+export type RuleName = 'allow' | 'lend' | 'vouch';
 
 export function ownRule(name: RuleName): string {
   return `cachew/authz/${name}`;
@@ -19,6 +22,8 @@ export function entryRule(name: RuleName): string {
 export interface Rules {
   /** Throws, or rejects, when it cannot decide. The message holds no credential. */
   allows(question: PolicyRequest, client: ClientAddress): boolean | Promise<boolean>;
+  /** Like `allows`, for a request that is allowed. */
+  vouches?(question: PolicyRequest, client: ClientAddress): boolean | Promise<boolean>;
   close(): Promise<void>;
 }
 

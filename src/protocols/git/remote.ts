@@ -1,5 +1,5 @@
 import { gunzipped } from '../../base/compression.ts';
-import { closeBody, filterHeaders, type HeaderMap, type Reply, type ReplyHead } from '../../base/http.ts';
+import { closeBody, filterHeaders, type HeaderMap, mediaType, type Reply, type ReplyHead } from '../../base/http.ts';
 import { MINUTE_MS, SECOND_MS } from '../../base/units.ts';
 import { type RepositorySettings, repositorySettings } from '../../config/blocks/git.ts';
 import type { Access } from '../../engine/plan.ts';
@@ -40,6 +40,14 @@ function showsAccess(reply: ReplyHead, start: Buffer): boolean {
     return false;
   }
   return parser.begun;
+}
+
+/** A refusal that has no status of its own: a login page, a redirect to one, or an `ERR` in place of the advertisement. */
+function turnsAway(reply: Reply, endpoint: string): boolean {
+  const { status, body } = reply;
+  if (status !== 200) return status < 400;
+  if (mediaType(reply.headers) === 'text/html') return true;
+  return endpoint === ADVERTISEMENT_ENDPOINT && Buffer.isBuffer(body) && !showsAccess(reply, body);
 }
 
 export interface SendOptions extends TransportRequest {
@@ -111,7 +119,8 @@ export class Remote implements GitCaller, GitTransport {
   }
 
   get allowedInOutage(): boolean {
-    return this.request.allowedInOutage === true && this.context.config.staleIfError > 0;
+    // What a caller with no login may have is public, and needs nobody's word.
+    return this.request.allowedInOutage === true && !this.anonymous && this.context.config.staleIfError > 0;
   }
 
   get server(): ServerTraits | undefined {
@@ -190,6 +199,7 @@ export class Remote implements GitCaller, GitTransport {
       if (uploadPack && endpoint === ADVERTISEMENT_ENDPOINT) {
         reply = await learnFromAdvertisement(this.context, this, reply, protocolVersion(request.headers) === 2);
       }
+      if (uploadPack && turnsAway(reply, endpoint)) await this.context.outages.markRefused(this);
     } catch (error) {
       closeBody(reply.body);
       throw error;

@@ -9,6 +9,7 @@ import { LRUCache } from 'lru-cache';
 import { z } from 'zod';
 import { KeyedLock } from '../../../base/async.ts';
 import { messageOf } from '../../../base/errors.ts';
+import { NO_BYTES } from '../../../base/http.ts';
 import { parseJson } from '../../../base/json.ts';
 import { MIB, MINUTE_MS } from '../../../base/units.ts';
 import type { Access, EntryAddress } from '../../../engine/plan.ts';
@@ -31,6 +32,12 @@ interface OutageRecord {
   syncedAtMs: number;
 }
 
+/**
+ * The owner of what is kept for the `policy` audience. Refusals are found by a hash under the ticket secret, and this puts
+ * those entries under it too, so that a new secret cannot lose the refusals and keep what they guard.
+ */
+export const VOUCHED_CALLERS = 'vouched callers';
+
 const FORMAT_VERSION = '1';
 const storedRecord = z.object({ ids: z.array(z.string()), advertisement: z.string().optional() });
 
@@ -41,13 +48,25 @@ const MAX_RECORD_BYTES = MIB;
 const SYNC_INTERVAL_MS = MINUTE_MS;
 
 function addressOf({ location, url }: GitCaller, audience: Audience): EntryAddress {
-  return { scope: location.name, key: ['git-outage', FORMAT_VERSION, audience, url], lifetime: 'fixed' };
+  const privateTo = audience === 'policy' ? VOUCHED_CALLERS : undefined;
+  return { scope: location.name, key: ['git-outage', FORMAT_VERSION, audience, url], lifetime: 'fixed', privateTo };
 }
 
-/** A refusal is kept as a grant of its own kind, so that every replica knows of it. A 401 is about the whole origin. */
-function refusalMark({ access, location }: GitCaller, wholeOrigin: boolean, ttlMs: number): Access {
+/**
+ * A refusal is kept twice: as a grant of its own kind, which every replica sees at once, and as an entry, which outlives
+ * the process as the records do. A purge of the repository removes neither.
+ */
+function refusalMark(
+  { access, location }: GitCaller,
+  wholeOrigin: boolean,
+  ttlMs: number,
+): { grant: Access; entry: EntryAddress } {
+  const scope = location.origin.name;
   const resource = `refused ${wholeOrigin ? location.origin.url : access.resource}`;
-  return { ...access, scope: location.origin.name, resource, ttlMs, outageGraceMs: 0 };
+  return {
+    grant: { ...access, scope, resource, ttlMs, outageGraceMs: 0 },
+    entry: { scope, key: ['git-outage', FORMAT_VERSION, resource], lifetime: 'fixed', privateTo: access.credential },
+  };
 }
 
 interface OutageContext extends Pick<ProtocolContext, 'cache' | 'config' | 'log'> {
@@ -94,11 +113,19 @@ export class OutageRecords {
     if (caller.allowedInOutage) void this.#change(caller, 'policy', forget);
   }
 
+  /** The policy no longer answers for this login. */
+  async markRefused(caller: GitCaller, wholeOrigin = false): Promise<void> {
+    const { cache, config, log } = this.#context;
+    if (config.staleIfError === 0 || caller.anonymous) return;
+    const { grant, entry } = refusalMark(caller, wholeOrigin, cache.limits.maxTtlMs);
+    await Promise.all([cache.grant(grant, Date.now()), cache.put(entry, { status: 200, headers: {} }, NO_BYTES)]).catch(
+      (error) => log.warn({ ...caller.subject, error: messageOf(error) }, 'cannot keep a refusal'),
+    );
+  }
+
   async noteRefusal(caller: GitCaller, status: number): Promise<void> {
-    const { cache, config } = this.#context;
-    if (config.staleIfError > 0)
-      await cache.grant(refusalMark(caller, status === 401 && !caller.anonymous, cache.limits.maxTtlMs), Date.now());
-    if (!caller.anonymous) return;
+    // A 401 is about the whole origin.
+    if (!caller.anonymous) return this.markRefused(caller, status === 401);
     await this.#change(caller, 'public', (record) => {
       record.ids.clear();
       record.advertisement = undefined;
@@ -110,9 +137,10 @@ export class OutageRecords {
   async trusts(caller: GitCaller): Promise<boolean> {
     if (!caller.allowedInOutage) return false;
     const { cache } = this.#context;
-    const marks = [true, false].map((wholeOrigin) =>
-      cache.holdsGrant(refusalMark(caller, wholeOrigin, cache.limits.maxTtlMs)),
-    );
+    const marks = [true, false].map(async (wholeOrigin) => {
+      const { grant, entry } = refusalMark(caller, wholeOrigin, cache.limits.maxTtlMs);
+      return (await cache.holdsGrant(grant)) || (await cache.peek(entry)) !== undefined;
+    });
     return !(await Promise.all(marks)).includes(true);
   }
 

@@ -21,11 +21,16 @@ import type { RequestBody } from '../../../engine/request.ts';
 import { pktLine } from '../../../git/pkt-line.ts';
 import { declineReason, RESULT_TYPE } from '../../../git/smart-http.ts';
 import type { LsRefsRequest } from '../../../git/upload-pack-request.ts';
-import { copyForOutage, orCopyInOutage, type StoredListing } from '../access/outage-listings.ts';
+import { copyForOutage, outageCopyPlan } from '../access/outage-listings.ts';
 import { type Remote, SILENT_ORIGIN_MS, storedHeaders } from '../remote.ts';
 import { ListingBuilder, type ListingRequest, NO_REF } from './listing.ts';
 
 export const FRESH_REFS: Outcome = { result: 'pass', reason: 'fresh-refs' };
+
+interface StoredListing extends Answer {
+  /** When the origin was asked, for an answer that comes from the store. */
+  readonly checkedAtMs?: number;
+}
 
 /** An answer that is no listing is shared within its batch if it is this short. */
 const MAX_SHARED_REFUSAL_BYTES = 16 * KIB;
@@ -57,6 +62,7 @@ class ListingVerifier implements Verifier {
     } catch (error) {
       this.#declined = codeOf(error) === 'git-server-error' ? 'origin-error' : 'unknown-answer';
       this.#remote.view.forgetTags();
+      if (this.#declined === 'origin-error') void this.#remote.context.outages.markRefused(this.#remote);
     }
     if (this.#builder.parser.whole && !this.#noted && !this.#declined) this.#note();
     return [chunk];
@@ -136,7 +142,12 @@ async function loadShared(remote: Remote, request: ListingRequest, call: Call): 
     checkedAtMs = head.checkedAtMs;
     return head.headers;
   };
-  const { reply, outcome } = await remote.context.cache.load({ ...sharedPlan(remote, request), present }, call);
+  const inOutage = async (): Promise<Plan | undefined> => {
+    const copy = await outageCopyPlan(remote, request);
+    return copy && { ...copy, present };
+  };
+  const plan = { ...sharedPlan(remote, request), present, inOutage };
+  const { reply, outcome } = await remote.context.cache.load(plan, call);
   if (outcome.result === 'hit' || outcome.result === 'stale') return { reply, outcome, checkedAtMs };
   if (outcome.result === 'collapsed') return { reply, outcome: { result: 'pass', reason: 'shared-refs' } };
   if (!outcome.stored && reply.status === 200) remote.view.forgetTags();
@@ -146,10 +157,7 @@ async function loadShared(remote: Remote, request: ListingRequest, call: Call): 
 /** Close the answer's body. */
 export async function loadListing(remote: Remote, request: ListingRequest, call: Call): Promise<Answer> {
   if (call.observing) return { reply: await request.ask(call.signal), outcome: FRESH_REFS };
-  const load = (): Promise<StoredListing> => loadShared(remote, request, call);
-  const { reply, outcome, checkedAtMs } = await (remote.allowedInOutage
-    ? orCopyInOutage(remote, request, load)
-    : load());
+  const { reply, outcome, checkedAtMs } = await loadShared(remote, request, call);
   return { reply: checkedAtMs === undefined ? reply : noting(remote, request, reply, checkedAtMs), outcome };
 }
 
