@@ -34,6 +34,7 @@ export const SORTED_HEADER = '# pack-refs with: peeled fully-peeled sorted \n';
 export const UNSORTED_HEADER: string = SORTED_HEADER.replace('sorted', '      ');
 
 const MAX_CAPABILITIES = 1000;
+const MAX_CAPABILITY_CHARACTERS = 256 * 1024;
 /** The rules of git-check-ref-format. */
 const BAD_NAME = /[^!-~\x80-\xff]|[~^:?*[\\]|\.\.|@\{|\/[/.]|\.lock(\/|$)|[/.]$/;
 
@@ -68,6 +69,7 @@ export class RefParser implements ServerTraits {
   #section: 'start' | 'banner' | 'v0-refs' | 'capabilities' | 'v2-refs' = 'start';
   #flushed = false;
   #lastName = '';
+  #capabilityCharacters = 0;
   /** In version 0 a tag's peeled id is on the next line, so each ref waits for that. */
   #pending: Ref | undefined;
 
@@ -117,7 +119,7 @@ export class RefParser implements ServerTraits {
   #readLine(line: string, refs: Ref[]): void {
     if (line.startsWith('ERR ')) throw serverError(line.slice('ERR '.length));
     if (this.#section === 'v2-refs') this.#readV2Ref(line, refs);
-    else if (this.#section === 'capabilities') this.#readCapability(line);
+    else if (this.#section === 'capabilities') this.#readCapabilities([line], line);
     else if (this.#section === 'v0-refs') this.#readV0Ref(line, refs);
     else if (line.startsWith('# service=')) this.#section = 'banner';
     else if (line === 'version 2') [this.version, this.#section] = [2, 'capabilities'];
@@ -141,13 +143,20 @@ export class RefParser implements ServerTraits {
 
   #readV0Ref(line: string, refs: Ref[]): void {
     const [text = '', capabilities] = line.split('\0');
-    for (const capability of capabilities?.split(' ').filter(Boolean) ?? []) this.#readCapability(capability);
+    if (capabilities) this.#readCapabilities(capabilities.split(' ').filter(Boolean), line);
     const [id = '', name = ''] = text.split(' ');
     const peels = name === `${this.#pending?.name}^{}`;
     this.#release(refs, peels ? id : undefined);
     if (id === 'shallow') this.shallow = true;
     else if (name === 'HEAD') this.#setHead({ ...this.head, id: this.#checked(id) });
     else if (!peels) this.#hold(id, name);
+  }
+
+  /** A part of a line keeps all of it in memory, so it is the lines that count. */
+  #readCapabilities(texts: readonly string[], line: string): void {
+    this.#capabilityCharacters += line.length;
+    if (this.#capabilityCharacters > MAX_CAPABILITY_CHARACTERS) throw badAnswer('has over 256 KiB of capabilities');
+    for (const text of texts) this.#readCapability(text);
   }
 
   #readCapability(text: string): void {

@@ -1,6 +1,7 @@
 /** What one answer of the origin said about a repository's refs, small enough to keep in memory. */
 import { createHash } from 'node:crypto';
 import { type Body, chunksOf, closeBody, type Reply } from '../../../base/http.ts';
+import { MIB } from '../../../base/units.ts';
 import type { ObjectFormat } from '../../../git/object-format.ts';
 import {
   type Head,
@@ -12,6 +13,7 @@ import {
   TAG_PREFIX,
 } from '../../../git/refs.ts';
 import { CLONE_PREFIXES } from '../../../git/requests.ts';
+import { RefList } from './ref-list.ts';
 
 export interface ListingRequest {
   /** Tells this listing from the repository's others. */
@@ -37,8 +39,11 @@ export const ADVERTISEMENT_QUERY: RefQuery = { prefixes: [], detailed: true };
 
 /** The prefix of a listing that is not known to cover anything: no ref has a space in its name. */
 export const NO_REF = ' ';
-/** Past this, only branches and tags are kept; past this many of those, none. Wants then need a proof each time. */
+/** Past either, only branches and tags are kept; if those are past it too, none. Wants then need a proof each time. */
 export const MAX_KEPT_REFS = 50_000;
+const MAX_KEPT_CHARACTERS = 8 * MIB;
+/** Beside its text. */
+const BYTES_FOR_EACH_REF = 300;
 
 export interface Listing extends Pick<RefQuery, 'prefixes' | 'detailed'> {
   /** Equal for listings that say the same. */
@@ -51,6 +56,8 @@ export interface Listing extends Pick<RefQuery, 'prefixes' | 'detailed'> {
   readonly ids: ReadonlySet<string>;
   /** Of all its annotated tags, however many. */
   readonly tagsDigest: string;
+  /** About what it takes in memory. */
+  readonly sizeBytes: number;
 }
 
 export function covers({ prefixes }: Pick<RefQuery, 'prefixes'>, name: string): boolean {
@@ -86,8 +93,8 @@ export class ListingBuilder {
   readonly #query: RefQuery;
   readonly #all = createHash('sha256');
   readonly #tags = createHash('sha256');
-  #refs: Ref[] | undefined = [];
-  #narrowed = false;
+  #branchesAndTags: RefList | undefined = new RefList();
+  #others: RefList | undefined = new RefList();
 
   constructor(query: RefQuery) {
     const { objectFormat } = query;
@@ -100,33 +107,47 @@ export class ListingBuilder {
     const refs = this.parser.push(chunk);
     this.#all.update(refs.map(packedRefLines).join(''));
     this.#tags.update(refs.filter(isAnnotatedTag).map(tagLine).join(''));
-    for (const ref of refs) if (!this.#narrowed || isBranchOrTag(ref)) this.#refs?.push(ref);
-    if (!this.#refs || this.#refs.length <= MAX_KEPT_REFS) return;
-    const kept = this.#refs.filter(isBranchOrTag);
-    this.#refs = kept.length > MAX_KEPT_REFS ? undefined : kept;
-    this.#narrowed = true;
+    for (const ref of refs) (isBranchOrTag(ref) ? this.#branchesAndTags : this.#others)?.add(ref);
+    if (this.#keepsTooMuch()) this.#others = undefined;
+    if (this.#keepsTooMuch()) this.#branchesAndTags = undefined;
   }
 
   /** Call it once, when `parser.whole`. A version 2 advertisement gives a listing that covers nothing. */
   finish(): Listing {
     const { version, capabilities, objectFormat, head, shallow } = this.parser;
     const server = { version, capabilities, objectFormat };
-    const narrowed = this.#narrowed ? CLONE_PREFIXES.filter((prefix) => covers(this.#query, prefix)) : undefined;
+    const narrowed = this.#others ? undefined : CLONE_PREFIXES.filter((prefix) => covers(this.#query, prefix));
     const refless = (version === 2 && !this.#query.objectFormat) || narrowed?.length === 0;
     const prefixes = refless ? [NO_REF] : (narrowed ?? this.#query.prefixes);
     const { detailed } = this.#query;
+    const rest = JSON.stringify([server, head, prefixes, detailed, shallow]);
+    const refs = new Map<string, Ref>();
     const ids = new Set(head.id ? [head.id] : []);
-    for (const { id, peeled } of this.#refs ?? []) ids.add(id).add(peeled ?? id);
+    for (const list of [this.#branchesAndTags, this.#others]) {
+      for (const ref of list ?? []) {
+        refs.set(ref.name, ref);
+        ids.add(ref.id).add(ref.peeled ?? ref.id);
+      }
+    }
     return {
-      digest: this.#all.update(JSON.stringify([server, head, prefixes, detailed, shallow])).digest('hex'),
+      digest: this.#all.update(rest).digest('hex'),
       server,
       head,
       prefixes,
       detailed,
-      refs: this.#refs && new Map(this.#refs.map((ref) => [ref.name, ref])),
+      refs: this.#branchesAndTags && refs,
       ids,
       tagsDigest: this.#tags.digest('hex'),
+      sizeBytes: rest.length + this.#kept('characters') + BYTES_FOR_EACH_REF * refs.size,
     };
+  }
+
+  #kept(measure: 'count' | 'characters'): number {
+    return (this.#branchesAndTags?.[measure] ?? 0) + (this.#others?.[measure] ?? 0);
+  }
+
+  #keepsTooMuch(): boolean {
+    return this.#kept('count') > MAX_KEPT_REFS || this.#kept('characters') > MAX_KEPT_CHARACTERS;
   }
 }
 

@@ -11,7 +11,7 @@ import { randomUUID } from 'node:crypto';
 import { LRUCache } from 'lru-cache';
 import { hashParts } from '../../../base/hash.ts';
 import type { Reply } from '../../../base/http.ts';
-import { SECOND_MS } from '../../../base/units.ts';
+import { KIB, MIB, SECOND_MS } from '../../../base/units.ts';
 import type { ServerTraits } from '../../../git/refs.ts';
 import { type RepositoryAddress, urlOf } from '../transport.ts';
 import { coversTags, type Listing, showsMove } from './listing.ts';
@@ -19,9 +19,9 @@ import { coversTags, type Listing, showsMove } from './listing.ts';
 const MAX_REPOSITORIES = 10_000;
 const MAX_VIEWS = 50_000;
 const MAX_PROOFS = 200_000;
-/** In all listings together. Each takes about 400 bytes. */
-const MAX_REFS_IN_MEMORY = 200_000;
-const REFS_FOR_EACH_LISTING = 10;
+/** Of all listings together: about 200,000 refs. */
+const MAX_LISTING_BYTES = 80 * MIB;
+const BYTES_FOR_EACH_LISTING = 4 * KIB;
 const MAX_LISTINGS_PER_REPOSITORY = 32;
 const MAX_LISTINGS_PER_VIEW = 16;
 /** From a client's listing to its fetch. */
@@ -39,6 +39,7 @@ interface Memory {
 /** A listing that the origin has given to someone. */
 interface Sighting {
   readonly digest: string;
+  /** A digest of its prefixes. */
   readonly question: string;
   askedAtMs: number;
   /** A newer listing contradicts it, or it is no longer compared with newer ones. */
@@ -79,7 +80,7 @@ export class RepositoryState {
   sight(listing: Listing, askedAtMs: number): Sighting {
     const { listings } = this.#memory;
     const { digest } = listing;
-    const question = listing.prefixes.toSorted().join('\n');
+    const question = hashParts(listing.prefixes.toSorted());
     if (!listings.get(digest)) listings.set(digest, listing);
     const same = this.#sightings.find((each) => each.digest === digest);
     const sighting = same ?? { digest, question, askedAtMs, outdated: false };
@@ -177,8 +178,8 @@ export class RepositoryStates {
   readonly #byUrl = new LRUCache<string, RepositoryState>({ max: MAX_REPOSITORIES });
   readonly #memory: Memory = {
     listings: new LRUCache({
-      maxSize: MAX_REFS_IN_MEMORY,
-      sizeCalculation: ({ refs, prefixes }) => REFS_FOR_EACH_LISTING + prefixes.length + (refs?.size ?? 0),
+      maxSize: MAX_LISTING_BYTES,
+      sizeCalculation: ({ sizeBytes }) => BYTES_FOR_EACH_LISTING + sizeBytes,
     }),
     views: new LRUCache({ max: MAX_VIEWS }),
     proofs: new LRUCache({ max: MAX_PROOFS }),
