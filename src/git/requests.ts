@@ -50,8 +50,8 @@ export function encodeFetch(options: FetchOptions): Buffer {
 }
 
 /** The first round of a shallow fetch in version 0, whose answer is the shallow commits and no pack. */
-export function encodeShallowRound(wants: readonly string[], depth: number): Buffer {
-  return Buffer.from(v0Wants({ flags: [], wants, limits: [`deepen ${depth}`] }));
+export function encodeShallowRound(wants: readonly string[], depth: number, flags: readonly string[]): Buffer {
+  return Buffer.from(v0Wants({ flags, wants, limits: [`deepen ${depth}`] }));
 }
 
 /** The widest side-band that a version 0 server offers. */

@@ -7,7 +7,7 @@
  */
 import { CacheError } from '../../../base/errors.ts';
 import { hashParts } from '../../../base/hash.ts';
-import { isOutage, peekBody, type ReplyHead } from '../../../base/http.ts';
+import { closeBody, isOutage, peekBody, type Reply, type ReplyHead, textReply } from '../../../base/http.ts';
 import { KIB } from '../../../base/units.ts';
 import type { Access, Claim } from '../../../engine/plan.ts';
 import { FetchAnswerDecoder, linesAmong } from '../../../git/fetch-answer.ts';
@@ -29,15 +29,16 @@ export interface FetchDialect {
 /** `git http-backend` takes a request of up to 10 MiB, and each id goes in twice. */
 export const MAX_IDS_PER_PROOF = 20_000;
 const MAX_REQUESTS_TO_SORT = 32;
-const V0_FLAGS = ['multi_ack', 'multi_ack_detailed', 'side-band', 'side-band-64k', 'ofs-delta'];
+/** Dulwich's server fails a request that lacks any of the last three. */
+const V0_FLAGS = ['multi_ack', 'multi_ack_detailed', 'side-band', 'side-band-64k', 'ofs-delta', 'thin-pack'];
 
 export function dialectOfFetch({ version, objectFormat, options }: FetchRequest): FetchDialect {
   return { version, objectFormat, flags: version === 0 ? V0_FLAGS.filter((flag) => options.has(flag)) : [] };
 }
 
 export function dialectOfServer({ version, objectFormat, capabilities }: ServerTraits): FetchDialect {
-  const offered = [sidebandAmong(capabilities) ?? [], capabilities.filter((name) => name === 'multi_ack_detailed')];
-  return { version, objectFormat, flags: version === 0 ? offered.flat() : [] };
+  const wanted = [sidebandAmong(capabilities), 'multi_ack_detailed', 'ofs-delta', 'thin-pack'];
+  return { version, objectFormat, flags: version === 0 ? capabilities.filter((name) => wanted.includes(name)) : [] };
 }
 
 /** A server checks every want before it acknowledges anything or begins the pack. */
@@ -52,6 +53,21 @@ function acceptsWants({ version, flags }: FetchDialect, reply: ReplyHead, start:
   } catch {
     return false;
   }
+}
+
+/** Dulwich's server, which speaks version 0, refuses a want with a 500. That is no outage if it still lists its refs. */
+async function withoutFalseOutage(
+  remote: Remote,
+  dialect: FetchDialect,
+  reply: Reply,
+  signal: AbortSignal,
+): Promise<Reply> {
+  if (reply.status !== 500 || dialect.version !== 0) return reply;
+  closeBody(reply.body);
+  const listing = await remote.access.probe(signal);
+  if (listing.status !== 200) return listing;
+  closeBody(listing.body);
+  return textReply(400, 'cachew: the origin does not give these objects');
 }
 
 function unlisted(remote: Remote, ids: readonly string[], graceMs = 0): readonly string[] {
@@ -98,7 +114,7 @@ export function objectAccess(remote: Remote, ids: readonly string[], dialect: Fe
       const body = encodeFetch({ ...dialect, flags: [...dialect.flags, 'no-progress'], wants, haves: wants });
       const { endpoint, method, headers } = serviceCall({ version: dialect.version, body });
       const reply = await remote.send(endpoint, { method, headers: remote.headersWith(headers), body, signal });
-      if (reply.status !== 200) return reply;
+      if (reply.status !== 200) return withoutFalseOutage(remote, dialect, reply, signal);
       const peeked = await peekBody(reply.body, KIB);
       if (!acceptsWants(dialect, reply, peeked.start)) {
         remote.view.dropProof(proof().id);

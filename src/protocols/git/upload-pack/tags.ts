@@ -13,7 +13,7 @@ import { type Ref, TAG_PREFIX } from '../../../git/refs.ts';
 import { encodeShallowRound } from '../../../git/requests.ts';
 import { serviceCall } from '../../../git/smart-http.ts';
 import type { FetchRequest } from '../../../git/upload-pack-request.ts';
-import { MAX_IDS_PER_PROOF } from '../access/objects.ts';
+import { dialectOfServer, MAX_IDS_PER_PROOF } from '../access/objects.ts';
 import { isAnnotatedTag, type Listing, tagLine } from '../refs/listing.ts';
 import { listingIn, loadOwnListing, type OwnListingOptions, ownListingRequest } from '../refs/own-listing.ts';
 import type { Remote } from '../remote.ts';
@@ -47,8 +47,9 @@ function annotatedTags({ refs }: Listing): (Ref & { readonly peeled: string })[]
 }
 
 /** A listing does not say what a tag points to. The first round of a depth-1 fetch names each one that is a commit. */
-async function askForTreesAndBlobs(remote: Remote, tags: readonly Ref[], signal: AbortSignal): Promise<Reply> {
-  const body = encodeShallowRound([...new Set(tags.map(({ id }) => id))], 1);
+async function askForTreesAndBlobs(remote: Remote, listing: Listing, signal: AbortSignal): Promise<Reply> {
+  const tags = annotatedTags(listing);
+  const body = encodeShallowRound([...new Set(tags.map(({ id }) => id))], 1, dialectOfServer(listing.server).flags);
   const { endpoint, method, headers } = serviceCall({ version: 0, body });
   const reply = await remote.send(endpoint, { method, headers: remote.headersWith(headers), body, signal });
   if (isOutage(reply.status) || isRefusal(reply.status)) return reply;
@@ -86,7 +87,7 @@ async function taggedCommits(
       kind: 'source',
       checksAccess: false,
       recordable: false,
-      open: ({ signal }) => askForTreesAndBlobs(remote, tags, signal),
+      open: ({ signal }) => askForTreesAndBlobs(remote, listing, signal),
       admit: ({ status }) => (status === 200 ? { status, headers: {} } : { declined: 'origin-status' }),
     },
   };
