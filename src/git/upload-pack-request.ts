@@ -51,6 +51,9 @@ const MAX_OTHER_LINES = 100;
 /** Git sends six for each name that it is asked to fetch, and whoever keeps them tries each on every ref. */
 const MAX_KEPT_PREFIXES = 200;
 
+/** What `--unshallow` asks for. Git reads a depth into 32 bits, so a larger one may mean this, or any other. */
+export const INFINITE_DEPTH: number = 2 ** 31 - 1;
+
 class Bypass extends Error {}
 
 function bypassFor(name: string): Bypass {
@@ -213,6 +216,7 @@ export class UploadPackParser {
     if (name === 'filter' && /sparse|%/.test(value)) throw new Bypass('sparse-filter');
     // Git reads these numbers in any base, and lets a later line win.
     if (this.#options.has(name) || (name !== 'filter' && !/^[1-9]\d{0,11}$/.test(value))) throw bypassFor(name);
+    if (name === 'deepen' && Number(value) > INFINITE_DEPTH) throw bypassFor(name);
     this.#options.set(name, value);
   }
 }

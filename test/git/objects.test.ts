@@ -4,6 +4,7 @@ import { randomBytes } from 'node:crypto';
 import { rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { after, afterEach, before, describe, it } from 'node:test';
+import { encodeFetch } from '../../src/git/requests.ts';
 import { createMachine } from '../client/machine.ts';
 import { serveLfs } from '../lfs/support.ts';
 import { buildMirror, fetchCommit, loginAs } from '../mirror/support.ts';
@@ -85,10 +86,15 @@ describe('a name that is given to another repository', () => {
       else origin.readers.delete(name);
       const tip = await (await origin.create(name, { commits: 0 })).commit({ other: 'another project' });
       // An --unshallow brings the history behind whatever the client calls its boundary.
-      const behind = await post(name, [`want ${tip}`, `shallow ${secret}`, 'deepen 2147483647'], newOwner);
-      assert.ok(
-        !behind.text.includes(`unshallow ${secret}`) && /PACK/.test(behind.text) && !/mirror/.test(behind.cacheStatus),
-      );
+      // Git reads the depth into 32 bits, so a larger number may mean the same.
+      for (const depth of [2 ** 31 - 1, 2 ** 32 + 2 ** 31 - 1]) {
+        const { text, cacheStatus } = await post(
+          name,
+          [`want ${tip}`, `shallow ${secret}`, `deepen ${depth}`],
+          newOwner,
+        );
+        assert.ok(!text.includes(`unshallow ${secret}`) && !/mirror/.test(cacheStatus), `deepen ${depth}: ${text}`);
+      }
       await assertById(name, secret, newOwner, false);
       if (!mirrored) return;
 
@@ -102,6 +108,35 @@ describe('a name that is given to another repository', () => {
         await restore(name, newOwner),
         await clone(`${origin.url}/${name}`, [], newOwner && loginAs(newOwner)),
       );
+    });
+  }
+
+  for (const version of [0, 2]) {
+    it(`makes no delta against an old object for a client that claims to have it, in v${version}`, async () => {
+      const name = `reused-thin-${version}.git`;
+      const text = randomBytes(2000).toString('hex');
+      const old = await origin.create(name, { commits: 0 });
+      const secret = await old.commit({ file: `${text} and a password` });
+      const secretBlob = Buffer.from(await old.git(['rev-parse', 'HEAD:file']), 'hex');
+      await buildMirror(stack, name, loginAs(ALICE));
+      rmSync(old.path, { recursive: true });
+      const repository = await origin.create(name, { commits: 0 });
+      const first = await repository.commit({ file: `${text} and a guess` });
+      const firstBlob = Buffer.from(await repository.git(['rev-parse', 'HEAD:file']), 'hex');
+      const packFor = async (want, have) => {
+        const flags = ['thin-pack', 'ofs-delta', ...(version === 0 ? ['side-band-64k'] : [])];
+        const limits = [`shallow ${have}`];
+        const body = encodeFetch({ version, objectFormat: 'sha1', flags, wants: [want], haves: [have], limits });
+        const options = uploadPackPost(body, { 'git-protocol': `version=${version}` });
+        const answer = await stack.request(`/test/${name}/git-upload-pack`, options);
+        assert.match(answer.cacheStatus, /mirror/);
+        assert.match(answer.text, /PACK/);
+        return answer.body;
+      };
+      // A delta names its base, and says which bytes of the guess were right.
+      assert.equal((await packFor(first, secret)).includes(secretBlob), false);
+      const second = await repository.commit({ file: `${text} and another guess` });
+      assert.equal((await packFor(second, first)).includes(firstBlob), true);
     });
   }
 
@@ -201,6 +236,37 @@ it('jobs with a token each share one pack of a commit id, for one small proof ea
   );
   const proofs = requests.filter(({ command }) => command === 'proof');
   assert.deepEqual([packs, proofs.length, proofs.every(({ bytes }) => bytes < 100)], [0, 7, true]);
+});
+
+it('tells a caller with no grant nothing of whether a repository is held or mirrored', async () => {
+  const names = ['absent.git', 'held.git', 'packs/held.git'];
+  for (const name of names) origin.readers.set(name, new Set([ALICE]));
+  const id = await (await origin.create('held.git')).head();
+  await git(['clone', '-q', '--bare', join(origin.root, 'held.git'), join(origin.root, 'packs/held.git')]);
+  await buildMirror(stack, 'held.git', loginAs(ALICE));
+  await post('packs/held.git', [`want ${id}`], ALICE);
+  const requests = [
+    ['git-upload-pack', v2Body('fetch', [`want ${id}`, 'done'])],
+    ['git-upload-pack', v2Body('fetch', [`want ${id}`, 'include-tag', 'done'])],
+    ['git-upload-pack', v2Body('ls-refs', [])],
+    ['git-upload-pack', v2Body('object-info', ['size', `oid ${id}`])],
+    ['git-upload-pack', v2Body('object-info', Array(100_001).fill(`oid ${id}`))],
+    ['cachew-ready-pack', v2Body('fetch', [`want ${id}`, 'done'])],
+  ];
+  for (const login of [undefined, BOB]) {
+    for (const [endpoint, body] of requests) {
+      const answers = [];
+      for (const name of names) {
+        const { status, text, cacheStatus } = await stack.request(
+          `/test/${name}/${endpoint}`,
+          uploadPackPost(body, as(login)),
+        );
+        answers.push({ status, text, cacheStatus });
+      }
+      assert.equal(answers[0].status, login ? 404 : 401);
+      assert.deepEqual(answers.slice(1), [answers[0], answers[0]]);
+    }
+  }
 });
 
 for (const version of [0, 2]) {

@@ -124,7 +124,7 @@ describe('the key of a request', () => {
       probe: parse('0000', 0),
     };
     assert.deepEqual(Object.values(reasons), Object.keys(reasons));
-    for (const line of ['deepen 0x2', 'deepen 02', 'deepen 0', 'new-thing', 'done now'])
+    for (const line of ['deepen 0x2', 'deepen 02', 'deepen 0', 'deepen 2147483648', 'new-thing', 'done now'])
       assert.equal(v2([`want ${A}`, line]), 'unknown-argument');
     assert.equal(v2([`want ${A}`, 'deepen 1', 'deepen 2']), 'unknown-argument');
     for (const line of [`want ${A} junk`, `want ${A.toUpperCase()}`, `want ${'a'.repeat(64)}`])

@@ -1,5 +1,6 @@
-import { mkdir, readdir, rename, stat, writeFile } from 'node:fs/promises';
-import { join } from 'node:path';
+import { randomUUID } from 'node:crypto';
+import { copyFile, link, mkdir, readdir, rename, rm, stat, symlink, writeFile } from 'node:fs/promises';
+import { join, resolve } from 'node:path';
 import { ignoreMissing } from '../../../base/errors.ts';
 import type { BodyStream } from '../../../base/http.ts';
 import type { ObjectFormat } from '../../../git/object-format.ts';
@@ -8,6 +9,8 @@ import type { GitOptions, GitProcess, GitRunner } from '../git-runner.ts';
 
 export const PACK_FOLDER = join('objects', 'pack');
 export const COMMIT_GRAPH = join('objects', 'info', 'commit-graph');
+/** All that git needs beside the objects. */
+export const REF_FILES: readonly string[] = ['config', 'HEAD', PACKED_REFS];
 
 export type RepositoryOptions = Omit<GitOptions, 'cwd' | 'signal'>;
 
@@ -56,6 +59,32 @@ export class BareRepository {
   setHead({ target, id }: Head): Promise<void> {
     const content = target === undefined && id !== undefined ? id : `ref: ${target ?? 'refs/cachew/unborn'}`;
     return replaceFile(this.path('HEAD'), Buffer.from(`${content}\n`, 'latin1'));
+  }
+
+  /** Gives `directory` these files as they are now. Each is only ever replaced whole, so a hard link will do. */
+  async linkFiles(files: readonly string[], directory: string): Promise<void> {
+    for (const file of files) {
+      const [from, to] = [this.path(file), join(directory, file)];
+      await link(from, to).catch(() => copyFile(from, to));
+    }
+  }
+
+  /** A repository beside this one, with the same objects, whose refs stay as they are now. The caller must remove it. */
+  async withPinnedRefs(): Promise<BareRepository> {
+    const pinned = new BareRepository(`${this.directory}.${randomUUID()}`, this.#git, this.signal);
+    try {
+      await mkdir(pinned.path('refs'), { recursive: true });
+      await symlink(resolve(this.path('objects')), pinned.path('objects'));
+      await this.linkFiles(REF_FILES, pinned.directory);
+      return pinned;
+    } catch (error) {
+      await pinned.remove();
+      throw error;
+    }
+  }
+
+  remove(): Promise<void> {
+    return rm(this.directory, { recursive: true, force: true, maxRetries: 3 });
   }
 
   run(args: readonly string[], options: RepositoryOptions = {}): Promise<string> {

@@ -1,4 +1,4 @@
-import { copyFile, link, mkdir, rm } from 'node:fs/promises';
+import { mkdir, rm } from 'node:fs/promises';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { deferred, withDeadline } from '../../../base/async.ts';
@@ -6,7 +6,7 @@ import { CacheError, codeOf } from '../../../base/errors.ts';
 import { SECOND_MS } from '../../../base/units.ts';
 import type { ObjectFormat } from '../../../git/object-format.ts';
 import { type Head, PACKED_REFS, type Ref } from '../../../git/refs.ts';
-import type { BareRepository } from './bare-repository.ts';
+import { type BareRepository, REF_FILES } from './bare-repository.ts';
 import { readRefs } from './packed-refs.ts';
 import type { MirrorRecord } from './record.ts';
 
@@ -22,10 +22,7 @@ export async function linkRepository(repository: BareRepository, directory: stri
     await mkdir(join(directory, 'objects', 'pack'), { recursive: true });
     const files = await repository.objectFiles();
     try {
-      for (const file of ['config', 'HEAD', PACKED_REFS, ...files]) {
-        const [from, to] = [repository.path(file), join(directory, file)];
-        await link(from, to).catch(() => copyFile(from, to));
-      }
+      await repository.linkFiles([...REF_FILES, ...files], directory);
       if (String(files) === String(await repository.objectFiles())) return;
     } catch (error) {
       if (codeOf(error) !== 'ENOENT') throw error;

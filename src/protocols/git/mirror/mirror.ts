@@ -53,8 +53,6 @@ export class Mirror {
   readonly repository: BareRepository;
   readonly lookup: ObjectLookup;
   usedAtMs: number;
-  /** Changes before the refs do, and again after. */
-  refsVersion = 0;
   /** When upkeep last tried a fetch, which a private origin may well refuse. */
   askedUnpromptedAtMs = 0;
   stats: RepositoryStats = { sizeBytes: 0, packs: 0, looseObjects: 0, bitmap: false, commitGraph: false };
@@ -216,7 +214,7 @@ export class Mirror {
     const { directory } = this.repository;
     await this.#turns.run('record', () => rm(recordPath(directory), { force: true }));
     await this.#drain();
-    await rm(directory, { recursive: true, force: true, maxRetries: 3 });
+    await this.repository.remove();
   }
 
   async #drain(): Promise<void> {
@@ -253,7 +251,6 @@ export class Mirror {
     await git.checkVersion();
     await this.checkFiles('changed');
     const before = this.#record;
-    const onNewRefs = (): void => void this.refsVersion++;
     const options = {
       repository,
       lookup,
@@ -262,7 +259,6 @@ export class Mirror {
       limitBytes,
       before,
       listing: listed?.listing,
-      onNewRefs,
     };
     const { saved, changed } = await sync(options).catch(async (error) => {
       // A pack may have come in before the failure, and no ref may ever lead to it.

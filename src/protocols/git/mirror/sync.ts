@@ -31,8 +31,6 @@ export interface SyncOptions {
   readonly before: Pick<MirrorRecord, 'objectFormat' | 'head'> | undefined;
   /** Used instead of asking the origin for its refs. */
   readonly listing: Listing | undefined;
-  /** Called just before the refs are replaced, and just after. */
-  readonly onNewRefs: () => void;
 }
 
 interface Changes {
@@ -103,7 +101,7 @@ function retryable(error: unknown): false {
 }
 
 export async function sync(options: SyncOptions): Promise<{ saved: SavedRefs; changed: boolean }> {
-  const { repository, lookup, transport, settings, before, limitBytes, listing, onNewRefs } = options;
+  const { repository, lookup, transport, settings, before, limitBytes, listing } = options;
   const staging = repository.path(STAGING);
   const [refsFile, idsFile] = [repository.path(STAGING, PACKED_REFS), repository.path(STAGING, 'new-ids')];
   await rm(staging, { recursive: true, force: true });
@@ -136,9 +134,7 @@ export async function sync(options: SyncOptions): Promise<{ saved: SavedRefs; ch
       justFetched = wants.filter((_, index) => index % step === 0 || index === wants.length - 1);
     }
 
-    onNewRefs();
     await rename(refsFile, repository.path(PACKED_REFS));
-    onNewRefs();
     const headMoved = head.id !== before?.head.id || head.target !== before?.head.target;
     if (headMoved) await repository.setHead(head);
     await rm(idsFile);

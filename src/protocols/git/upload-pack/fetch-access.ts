@@ -3,7 +3,7 @@
 import { hashParts } from '../../../base/hash.ts';
 import type { Access } from '../../../engine/plan.ts';
 import type { RequestBody } from '../../../engine/request.ts';
-import type { FetchRequest } from '../../../git/upload-pack-request.ts';
+import { type FetchRequest, INFINITE_DEPTH } from '../../../git/upload-pack-request.ts';
 import { dialectOfFetch, MAX_IDS_PER_PROOF, mayHaveAll, objectAccess, rememberedClaim } from '../access/objects.ts';
 import type { Remote } from '../remote.ts';
 import { idsInBody } from './request-body.ts';
@@ -20,10 +20,8 @@ export interface CacheableFetch {
   readonly access: Access;
 }
 
-const UNSHALLOW_DEPTH = '2147483647';
-
 export function unshallows({ options }: FetchRequest): boolean {
-  return options.get('deepen') === UNSHALLOW_DEPTH;
+  return options.get('deepen') === String(INFINITE_DEPTH);
 }
 
 /** `--unshallow` and `--deepen` also bring the history behind any commit that the client says is its boundary. */

@@ -71,19 +71,18 @@ export function packFamily({ remote, tags }: CacheableFetch): string[] {
 }
 
 export function packPlan(cacheable: CacheableFetch): CachePlan {
-  const { remote, body, fetch, access } = cacheable;
-  return {
+  const { remote, fetch, access } = cacheable;
+  const plan: Omit<CachePlan, 'source'> = {
     kind: 'cache',
     address: { scope: remote.location.name, key: [...packFamily(cacheable), ...fetch.key], lifetime: 'fixed' },
     subject: remote.subject,
     access,
-    source: packSource(cacheable),
     wants: () => ({
       ids: fetch.wants.items,
       digest: fetch.wants.digest('set'),
       options: ['deepen', 'deepen-since', 'filter'].map((name) => fetch.options.get(name)).join(),
     }),
-    // The origin has the last word, and its own words for a refusal.
-    unproven: bypassPlan(remote, body, 'no-grant'),
   };
+  // The origin has the last word, and its refusal must look the same whether or not there is a mirror.
+  return { ...plan, source: packSource(cacheable), unproven: { ...plan, source: packSource(cacheable, 'as-caller') } };
 }

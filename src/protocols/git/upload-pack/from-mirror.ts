@@ -1,22 +1,25 @@
 /** Has a mirror make the answer to a fetch, but only when it is sure to make the one that the origin would. */
 import { withDeadline } from '../../../base/async.ts';
-import { CacheError, messageOf } from '../../../base/errors.ts';
+import { messageOf } from '../../../base/errors.ts';
 import { type Body, type BodyStream, bodyStream, type Reply } from '../../../base/http.ts';
 import { MIB, SECOND_MS } from '../../../base/units.ts';
-import { FetchAnswerDecoder } from '../../../git/fetch-answer.ts';
 import { TAG_PREFIX } from '../../../git/refs.ts';
 import { encodeLsRefs } from '../../../git/requests.ts';
 import { type ProtocolVersion, RESULT_TYPE } from '../../../git/smart-http.ts';
 import { GitFailure } from '../git-runner.ts';
+import type { BareRepository } from '../mirror/bare-repository.ts';
 import type { Mirror } from '../mirror/mirror.ts';
 import { coversTags, readListing } from '../refs/listing.ts';
 import type { DatedListing } from '../refs/state.ts';
 import { type Remote, storedHeaders } from '../remote.ts';
 import { type CacheableFetch, unshallows } from './fetch-access.ts';
-import { decodedBody, idsInBody } from './request-body.ts';
+import { idsInBody } from './request-body.ts';
+import { requestForMirror } from './thin-pack.ts';
 
 interface MirrorFetch extends CacheableFetch {
   readonly mirror: Mirror;
+  /** Where git runs. */
+  readonly repository: BareRepository;
 }
 
 /** How long a client waits in silence for the mirror's fetch, or for a free git, before the origin is asked. */
@@ -44,7 +47,7 @@ function uploadPack(
   version: ProtocolVersion,
   input: Buffer | AsyncIterable<Buffer>,
 ): Promise<BodyStream> {
-  return request.mirror.repository.stream(['upload-pack', '--stateless-rpc', '--strict', '.'], {
+  return request.repository.stream(['upload-pack', '--stateless-rpc', '--strict', '.'], {
     config: UPLOAD_PACK_CONFIG,
     env: { GIT_PROTOCOL: `version=${version}` },
     input,
@@ -93,28 +96,6 @@ async function canAnswer(request: MirrorFetch): Promise<boolean> {
   return sufficed || suffices();
 }
 
-/**
- * Git reads the tags some time after they were compared, and another caller's fetch may have brought one that this
- * caller is not shown. It has read them by the time that the pack begins.
- */
-function whileTagsHold(request: MirrorFetch, output: BodyStream, refsVersion: number): BodyStream {
-  async function* chunks(): AsyncGenerator<Buffer> {
-    let decoder = request.tags && new FetchAnswerDecoder(request.fetch);
-    for await (const chunk of output) {
-      if (decoder && [...decoder.decode(chunk)].some(({ kind, data }) => kind === 'pack' && data.length > 0)) {
-        decoder = undefined;
-        if (request.mirror.refsVersion !== refsVersion && !(await hasSameTags(request))) {
-          throw new CacheError('mirror-busy', "the mirror's tags changed while it made this pack; try again", {
-            status: 503,
-          });
-        }
-      }
-      yield chunk;
-    }
-  }
-  return bodyStream(chunks(), output.close);
-}
-
 async function holdBack(output: BodyStream, onFailure: (error: unknown) => void, onEnd: () => void): Promise<Body> {
   const iterator = output[Symbol.asyncIterator]();
   const held: Buffer[] = [];
@@ -146,25 +127,37 @@ export async function packFromMirror(
   mirror: Mirror,
   signal: AbortSignal,
 ): Promise<Reply | undefined> {
-  const request = { ...cacheable, mirror };
-  const { remote, body, fetch } = request;
+  const request = { ...cacheable, mirror, repository: mirror.repository };
+  const { remote, fetch, tags } = request;
   const onFailure = (error: unknown): void => {
     if (!(error instanceof GitFailure && REQUEST_FAULT.test(error.complaint))) mirror.suspect(error);
     remote.context.log.debug({ repository: mirror.target.name, error: messageOf(error) }, 'a mirror could not answer');
   };
-  let release: (() => void) | undefined;
+  let releaseMirror: (() => void) | undefined;
+  let pinned: BareRepository | undefined;
   let output: BodyStream | undefined;
   let answer: Body | undefined;
   const stop = (): void => output?.close();
+  const release = (): void => {
+    // What is left behind goes at the next start.
+    pinned?.remove().catch(() => {});
+    releaseMirror?.();
+  };
   signal.addEventListener('abort', stop);
   try {
-    const { refsVersion } = mirror;
-    const able = mirror.use(() => canAnswer(request));
-    if (!(await withDeadline(able, patienceMs(remote), () => false))) return undefined;
-    release = mirror.hold();
-    output = await uploadPack(request, fetch.version, decodedBody(body, remote.request.headers));
+    const prepared = mirror.use(async () =>
+      (await canAnswer(request)) ? requestForMirror(request, mirror) : undefined,
+    );
+    const input = await withDeadline(prepared, patienceMs(remote), () => undefined);
+    if (!input) return undefined;
+    releaseMirror = mirror.hold();
+    // Git reads the tags only once it has counted the objects, and by then a fetch may have brought others.
+    pinned = tags && (await mirror.repository.withPinnedRefs());
+    const settled = { ...request, repository: pinned ?? mirror.repository };
+    if (!(await hasSameTags(settled))) return undefined;
+    output = await uploadPack(settled, fetch.version, input);
     signal.throwIfAborted();
-    answer = await holdBack(whileTagsHold(request, output, refsVersion), onFailure, release);
+    answer = await holdBack(output, onFailure, release);
     remote.context.mirrors.noteUse(mirror, remote);
     return { status: 200, headers: storedHeaders(RESULT_TYPE), body: answer };
   } catch (error) {
@@ -174,7 +167,7 @@ export async function packFromMirror(
     signal.removeEventListener('abort', stop);
     if (!answer || Buffer.isBuffer(answer)) {
       stop();
-      release?.();
+      release();
     }
   }
 }

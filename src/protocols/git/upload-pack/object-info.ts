@@ -71,10 +71,10 @@ export function objectInfoPlan(remote: Remote, body: RequestBody, toOrigin: Plan
     kind: 'deferred',
     async next() {
       const mirror = mirrors.ready(remote.location);
-      const request = mirror?.record && (await readRequest(remote, body, mirror.record.objectFormat));
-      if (!mirror || !request) return toOrigin;
-      const refusal = await cache.refusalOf(remote.access);
-      if (refusal) return { kind: 'reply', reply: refusal, outcome: { result: 'pass', reason: 'no-grant' } };
+      // A caller with no grant must not be able to tell that there is a mirror.
+      if (!mirror?.record || (await cache.refusalOf(remote.access))) return toOrigin;
+      const request = await readRequest(remote, body, mirror.record.objectFormat);
+      if (!request) return toOrigin;
       const asked = mirror.use(() => sizesOf(remote, mirror, request.ids)).catch(() => undefined);
       const sizes = await withDeadline(asked, patienceMs(remote), () => undefined);
       if (!sizes) return toOrigin;

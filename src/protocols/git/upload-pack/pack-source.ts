@@ -50,11 +50,11 @@ async function packAsOperator(
   return undefined;
 }
 
-export function packSource(cacheable: CacheableFetch): Source {
+export function packSource(cacheable: CacheableFetch, how: 'any-way' | 'as-caller' = 'any-way'): Source {
   const { remote, body, fetch, tags } = cacheable;
-  const { location, context, packTransport: operator } = remote;
+  const { location, context } = remote;
   const { mirrors } = context;
-  const mirror = mirrors.ready(location);
+  const [mirror, operator] = how === 'any-way' ? [mirrors.ready(location), remote.packTransport] : [];
   let maker: 'envoy' | 'caller' | 'operator' | 'mirror' = 'envoy';
   let askedAtMs = 0;
 
