@@ -1,4 +1,4 @@
-# Prometheus alerting rules. docs/operations.md says what each one means, and what to do about it.
+# Prometheus alerting rules. docs/monitoring.md says what each one means, and what to do about it.
 groups:
   - name: cachew
     rules:
@@ -18,6 +18,15 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: The cache itself fails {{ $value | humanizePercentage }} of requests.
+
+      - alert: CachewRequestsFailing
+        expr: |
+          sum by (job) (rate(cachew_failed_requests_total{reason!="client-left"}[5m]))
+            / sum by (job) (rate(cachew_requests_total{protocol!~"health|metrics|admin|webhook"}[5m])) > 0.05
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of requests through the cache fail."
 
       - alert: CachewTicketsRefused
         expr: sum by (job) (rate(cachew_requests_total{reason="bad-ticket"}[5m])) > 0
@@ -56,14 +65,14 @@ groups:
 
       - alert: CachewHitRateLow
         expr: |
-          sum by (job) (increase(cachew_requests_total{result="miss"}[1h])) > 200
+          sum by (job) (increase(cachew_requests_total{kind="body", result="miss"}[1h])) > 200
             and
-          sum by (job) (increase(cachew_requests_total{result="miss"}[1h]))
-            / sum by (job) (increase(cachew_requests_total{result=~"hit|collapsed|revalidated|stale|miss"}[1h])) > 0.8
+          sum by (job) (increase(cachew_requests_total{kind="body", result="miss"}[1h]))
+            / sum by (job) (increase(cachew_requests_total{kind="body", result=~"hit|collapsed|revalidated|stale|miss"}[1h])) > 0.8
         for: 1h
         labels: { severity: info }
         annotations:
-          summary: Fewer than one in five cacheable requests hit.
+          summary: Fewer than one in five requests for a pack, a layer or a file hit.
 
       - alert: CachewOriginFailing
         expr: |
@@ -75,11 +84,14 @@ groups:
           summary: "{{ $labels.origin }} fails {{ $value | humanizePercentage }} of the cache's requests."
 
       - alert: CachewOriginThrottling
-        expr: sum by (job, origin) (rate(cachew_origin_requests_total{code="429"}[10m])) > 0
+        # A limit may also come as a 403, or as git's own error.
+        expr: |
+          sum by (job, origin) (rate(cachew_origin_requests_total{code="429"}[10m])) > 0
+            or max by (job, origin) (cachew_origin_state{state="throttling"}) > 0
         for: 5m
         labels: { severity: warning }
         annotations:
-          summary: "{{ $labels.origin }} answers 429."
+          summary: "{{ $labels.origin }} is limiting the cache's requests."
 
       - alert: CachewOriginQuotaLow
         expr: min by (job, origin) (cachew_origin_quota_remaining / cachew_origin_quota_limit) < 0.1
@@ -93,6 +105,13 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: A fill on {{ $labels.instance }} has run for more than an hour.
+
+      - alert: CachewMirrorFailing
+        expr: cachew_mirrors_failing > 0
+        for: 30m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $value }} mirrors on {{ $labels.instance }} cannot fetch."
 
       - alert: CachewMirrorFragmented
         expr: cachew_mirror_most_packs > 100

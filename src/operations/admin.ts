@@ -10,22 +10,32 @@ import { refuseOtherSites } from '../protocols/other-sites.ts';
 import type { Protocol } from '../protocols/protocol.ts';
 import { RANGES, type Range } from '../telemetry/history.ts';
 import type { OperationsContext } from './context.ts';
+import { refuseOtherPages } from './own-page.ts';
 import { consulting, explainPlainly, ownRoute, requireJson, requireMethod } from './own-route.ts';
 import { statusPage } from './page/page.ts';
-import { purgeAll } from './purge.ts';
-import { purgeScopesOf } from './purge-target.ts';
-import type { StatusReport } from './status-report.ts';
+import type { PurgeCommands } from './purge-commands.ts';
+import { spelledAsName } from './purge-target.ts';
+import type { StatusReporter } from './status.ts';
+import type { StatusQuery } from './status-report.ts';
 
 const MAX_PURGE_BODY_BYTES = 32 * KIB;
+const LOOKS_LIKE_URL = /^\w+:\/\/|^\w+@[^/]+:|\.git\/?$/;
 const NO_STORE = { 'cache-control': 'no-store' };
 
-function rangeOf({ query }: CacheRequest): Range {
-  const range = new URLSearchParams(query).get('range') ?? '1h';
-  if (Object.hasOwn(RANGES, range)) return range as Range;
-  throw new CacheError('bad-range', `range must be one of ${Object.keys(RANGES).join(', ')}`, { status: 400 });
+/** A name may be given as the page shows it, or as a URL that was pasted. */
+function queryOf(context: OperationsContext, request: CacheRequest): StatusQuery {
+  const parameters = new URLSearchParams(request.query);
+  const range = parameters.get('range') ?? '1h';
+  if (!Object.hasOwn(RANGES, range))
+    throw new CacheError('bad-range', `range must be one of ${Object.keys(RANGES).join(', ')}`, { status: 400 });
+  const nameIn = (parameter: string): string | undefined => {
+    const text = parameters.get(parameter)?.trim() ?? '';
+    return (LOOKS_LIKE_URL.test(text) ? spelledAsName(context, text) : text) || undefined;
+  };
+  return { range: range as Range, repository: nameIn('repository'), search: nameIn('search') };
 }
 
-function purgePlan(context: OperationsContext, request: CacheRequest): Plan {
+function purgePlan(request: CacheRequest, command: (text: string, cacheUrl: string) => Promise<unknown>): Plan {
   requireMethod(request, 'POST');
   // No form can send this type, which guards a browser too old to send `Origin`.
   if (mediaType(request.headers) !== 'application/json')
@@ -34,25 +44,31 @@ function purgePlan(context: OperationsContext, request: CacheRequest): Plan {
     kind: 'read-body',
     limitBytes: MAX_PURGE_BODY_BYTES,
     async next(body) {
-      const url = (requireJson(await bytesOf(body)) as { url?: unknown } | null)?.url;
-      if (typeof url !== 'string') throw new CacheError('bad-body', 'the body must be {"url": "…"}', { status: 400 });
-      const scopes = purgeScopesOf(context, url, request.baseUrl);
-      return consulting(async () => replyPlan('purge', jsonReply(200, await purgeAll(context, scopes), NO_STORE)));
+      const { url, ...others } = Object(requireJson(await bytesOf(body)));
+      // A field that was meant to ask for a dry run must not be passed over.
+      if (typeof url !== 'string' || Object.keys(others).length > 0) {
+        const message = 'the body must be {"url": "…"}, and a dry run is POST /admin/purge/dry-run';
+        throw new CacheError('bad-body', message, { status: 400 });
+      }
+      return consulting(async () => replyPlan('purge', jsonReply(200, await command(url, request.baseUrl), NO_STORE)));
     },
   };
 }
 
-export function adminProtocol(context: OperationsContext, report: (range: Range) => Promise<StatusReport>): Protocol {
+export function adminProtocol(context: OperationsContext, report: StatusReporter, purges: PurgeCommands): Protocol {
   function plan(request: CacheRequest): Plan {
-    refuseOtherSites(request);
     const route = request.segments.slice(1).join('/');
-    if (route === 'purge') return purgePlan(context, request);
+    if (route === 'purge' || route === 'purge/dry-run') {
+      refuseOtherPages(request, context.config.url);
+      return purgePlan(request, route === 'purge' ? purges.purge : purges.dryRun);
+    }
+    refuseOtherSites(request);
     if (route !== '' && route !== 'status')
       throw new CacheError('unknown-path', 'there are only /admin, /admin/status and /admin/purge', { status: 404 });
     requireMethod(request, 'GET');
-    const range = rangeOf(request);
+    const query = queryOf(context, request);
     return consulting(async () => {
-      const status = await report(range);
+      const status = await report(query, request.baseUrl);
       return replyPlan('status', route === '' ? statusPage(status) : jsonReply(200, status, NO_STORE));
     });
   }

@@ -4,10 +4,11 @@ import { replyPlan } from '../engine/plan.ts';
 import type { Protocol } from '../protocols/protocol.ts';
 import { countEvents } from '../telemetry/event-metrics.ts';
 import { Exposition } from '../telemetry/exposition.ts';
+import { ORIGIN_STATES } from '../telemetry/origin-health.ts';
 import { sumOf } from '../telemetry/usage.ts';
 import type { OperationsContext } from './context.ts';
 import { consulting, ownRoute, requireMethod } from './own-route.ts';
-import { configuredTiers, type ReplicaState } from './replica.ts';
+import { configuredTiers, knownOrigins, type ReplicaState } from './replica.ts';
 import type { MirrorReport, TierReport } from './status-report.ts';
 
 function describeState(out: Exposition, state: () => ReplicaState): void {
@@ -49,22 +50,41 @@ function describeState(out: Exposition, state: () => ReplicaState): void {
   single('cachew_mirror_most_packs', 'Packs in the mirror that has the most.', () =>
     state().mirrors.reduce((most, { packs }) => Math.max(most, packs), 0),
   );
+}
 
+function describeHealth(out: Exposition, context: OperationsContext, state: () => ReplicaState): void {
+  const known = () => state().origins.filter(({ origin }) => knownOrigins(context).includes(origin));
+  out.gauge('cachew_origin_state', '1 for the state that each origin is in.', ['origin', 'state'], () =>
+    known().flatMap(({ origin, state: current }) =>
+      ORIGIN_STATES.map((each) => ({ labels: { origin, state: each }, value: Number(each === current) })),
+    ),
+  );
+  out.gauge(
+    'cachew_origin_waiting_requests',
+    "Requests that wait for an origin's rate limit or budget.",
+    ['origin'],
+    () => known().map(({ origin, waiting }) => ({ labels: { origin }, value: waiting })),
+  );
   for (const field of ['remaining', 'limit'] as const) {
-    out.gauge(`cachew_origin_quota_${field}`, `The ${field} field of an origin's rate limit.`, ['origin'], () =>
-      state().quotas.flatMap(({ origin, [field]: value }) =>
-        value === undefined ? [] : [{ labels: { origin }, value }],
-      ),
-    );
+    out.gauge(`cachew_origin_quota_${field}`, `The ${field} field of an origin's rate limit.`, ['origin'], () => {
+      const labelOf = (host: string): string => (context.origins.byHost(host)?.config ? host : 'unlisted');
+      // The newest is last, so it stands for all the unlisted hosts.
+      const latest = new Map(state().quotas.map((quota) => [labelOf(quota.origin), quota[field]]));
+      return [...latest].flatMap(([origin, value]) => (value === undefined ? [] : [{ labels: { origin }, value }]));
+    });
   }
+  out.gauge('cachew_problems', 'Problems that this replica has put on the status page.', ['topic'], () =>
+    state().raised.map(({ topic }) => ({ labels: { topic }, value: 1 })),
+  );
 }
 
 /** `GET /metrics`: this replica's own, in Prometheus's text format. */
 export function metricsProtocol(context: OperationsContext, readState: () => Promise<ReplicaState>): Protocol {
   const out = new Exposition();
-  let state: ReplicaState = { tiers: [], fills: [], mirrors: [], quotas: [] };
+  let state: ReplicaState = { tiers: [], fills: [], mirrors: [], quotas: [], origins: [], raised: [] };
   countEvents(context.events, out, configuredTiers(context));
   describeState(out, () => state);
+  describeHealth(out, context, () => state);
   out.gauge('cachew_build_info', 'Always 1.', ['version'], () => [{ labels: { version: VERSION }, value: 1 }]);
   const scrape = consulting(async () => {
     state = await readState();

@@ -9,10 +9,17 @@ export interface PurgeReport extends PurgeResult {
   readonly held: readonly string[];
 }
 
+const PURGES_AT_ONCE = 8;
+
 /** A name that fails does not spare the others. */
 export async function purgeAll({ storage, log }: OperationsContext, names: readonly string[]): Promise<PurgeReport> {
   const steps = new Steps();
-  const attempts = await Promise.all(names.map((name) => steps.attempt(() => storage.purge(name))));
+  const attempts: (PurgeResult | undefined)[] = [];
+  const unpurged = names.entries();
+  const purgeSome = async (): Promise<void> => {
+    for (const [index, name] of unpurged) attempts[index] = await steps.attempt(() => storage.purge(name));
+  };
+  await Promise.all(Array.from({ length: PURGES_AT_ONCE }, purgeSome));
   steps.finish();
   const results = attempts.filter((result) => result !== undefined);
   const known = [...new Set(results.flatMap(({ confirmed, unconfirmed }) => [...confirmed, ...unconfirmed]))].sort();

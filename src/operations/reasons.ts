@@ -1,5 +1,10 @@
 const MEANINGS: readonly (readonly [words: string, meaning: string])[] = [
-  ['not-held', 'New, expired or evicted, so the origin sent it'],
+  ['first-seen', 'The cache had never held it'],
+  ['new-commit', 'It wants a commit that no stored pack was made for, as after a push'],
+  ['other-options', 'The same commits, but with another depth, filter, tags or starting point'],
+  ['expired', 'It was held, and had grown too old or changed at the origin'],
+  ['evicted', 'It was held, and was dropped before its time: for room, or with the memory tier'],
+  ['not-held', 'Not held, so the origin sent it'],
   ['mirror', 'Not held; a mirror made it, and the origin made no pack'],
   ['topped-up', 'A held pack was sent, with a small new one on top'],
   ['changed', 'The entry was no longer fresh, so the origin sent it again'],
@@ -41,17 +46,20 @@ const MEANINGS: readonly (readonly [words: string, meaning: string])[] = [
   ['unknown-path', 'Nothing is served at that path'],
   ['bad-path', 'The path is malformed'],
   ['bad-ticket', 'The replicas differ in their ticket-secret or their clocks'],
+  ['origin-failed', 'The origin answered with a 5xx status'],
+  ['origin-throttled', "The origin's rate limit refused it"],
+  ['cut-short', 'The client or the origin left while Envoy forwarded the answer'],
   ['origin-unreachable', 'No connection to the origin could be made'],
   ['origin-silent', 'The origin did not answer within idle-timeout'],
   ['origin-cut', "The origin's answer was cut short"],
   ['origin-busy', 'Too many fills from this origin were under way'],
-  ['client-left', 'The client left before any answer'],
-  ['purged', 'A purge stopped the fill'],
+  ['client-left', 'The client left before the end'],
+  ['purged', 'A purge erased it, or stopped its fill'],
   ['shutting-down', 'The replica stopped before the end'],
   ['internal-error', 'A fault in the cache; its log has the cause'],
 ];
 
-/** What the words in `Cache-Status` mean to an operator. docs/operations.md lists the same words. */
+/** What the words in `Cache-Status` and the log mean to an operator. docs/status.md lists the same words. */
 export const REASON_MEANINGS: ReadonlyMap<string, string> = new Map(
   MEANINGS.flatMap(([words, meaning]) => words.split(' ').map((word) => [word, meaning])),
 );

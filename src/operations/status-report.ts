@@ -1,8 +1,10 @@
 /** What `/admin/status` answers. The page and `cachew status` both show exactly this. */
 import type { FillProgress } from '../engine/fills.ts';
 import type { Range } from '../telemetry/history.ts';
+import type { OriginHealth } from '../telemetry/origin-health.ts';
 import type { Quota } from '../telemetry/quota.ts';
-import type { Figures, ReasonCount, RepositoryFigures, SlowRequest } from '../telemetry/usage.ts';
+import type { RequestQuery, RequestRecord } from '../telemetry/recent-requests.ts';
+import type { Figures, Named, ReasonCount } from '../telemetry/usage.ts';
 
 /** Changes when a field goes or changes its meaning, and not when one is added. */
 export const STATUS_FORMAT = 1;
@@ -39,21 +41,57 @@ export interface ReplicaReport {
   readonly startedAtMs: number;
   readonly draining: boolean;
   readonly tiers: readonly TierReport[];
+  /** From the event `problem`. */
+  readonly raised: readonly Pick<Problem, 'topic' | 'text'>[];
+}
+
+export interface Problem {
+  readonly topic: string;
+  /** With an `error`, jobs fail or a part of the cache is gone. */
+  readonly severity: 'error' | 'warning';
+  readonly text: string;
+  /** Finds the requests that it is about. */
+  readonly search?: string;
+}
+
+/** The worst state that any replica sees. Its figures are those of the report's range. */
+export interface OriginReport extends OriginHealth, Figures {
+  readonly quota: Quota | undefined;
+  readonly staleOfLate: number;
+}
+
+/** Lines that send a first clone or pull through the cache. */
+export interface Example {
+  readonly title: string;
+  readonly lines: readonly string[];
+}
+
+export interface StatusQuery extends RequestQuery {
+  readonly range: Range;
 }
 
 type OnReplica<Report> = Report & { readonly replica: string };
 
-export interface StatusReport {
+/** With a `repository`, the figures, the requests and the fills are that one's alone. */
+export interface StatusReport extends StatusQuery {
   readonly format: typeof STATUS_FORMAT;
   readonly generatedAtMs: number;
-  readonly range: Range;
   readonly stepMs: number;
-  /** `hitRate` is null until something cacheable is asked for. */
-  readonly totals: Figures & { readonly hitRate: number | null; readonly savedBytes: number };
+  readonly problems: readonly Problem[];
+  /** `hitRate` is null until a body is asked for. */
+  readonly totals: Figures & {
+    readonly hitRate: number | null;
+    readonly savedBytes: number;
+    readonly savedRequests: number;
+  };
   readonly timeline: readonly (Figures & { readonly startMs: number })[];
-  readonly repositories: readonly RepositoryFigures[];
+  readonly origins: readonly OriginReport[];
+  readonly repositories: readonly Named<'repository'>[];
+  readonly teams: readonly Named<'team'>[];
   readonly reasons: readonly ReasonCount[];
-  readonly slowest: readonly SlowRequest[];
+  /** Newest first, whatever the range: those that match, or with no query the misses, failures and slow ones. */
+  readonly requests: readonly OnReplica<RequestRecord>[];
+  readonly slowest: readonly OnReplica<RequestRecord>[];
   readonly fills: readonly OnReplica<FillProgress>[];
   readonly mirrors: readonly OnReplica<MirrorReport>[];
   readonly quotas: readonly Quota[];
@@ -62,13 +100,6 @@ export interface StatusReport {
   readonly replicas: readonly ReplicaReport[];
   /** Known replicas that gave no answer, so whose figures are missing. */
   readonly silent: readonly string[];
-}
-
-export function hitRate({ hits, misses }: Figures): number | null {
-  return hits + misses === 0 ? null : hits / (hits + misses);
-}
-
-/** Negative while a new mirror has cost more than it has yet served. */
-export function savedBytes({ servedBytes, originBytes }: Figures): number {
-  return servedBytes - originBytes;
+  /** Only while the range has no request. */
+  readonly examples: readonly Example[];
 }

@@ -1,5 +1,5 @@
 /** Loopback is also where a proxy on this machine connects from, and a browser that shows someone else's page. */
-import type { HeaderMap } from '../base/http.ts';
+import { filterHeaders, type HeaderMap } from '../base/http.ts';
 import { type ClientAddress, isLoopback } from './client-address.ts';
 import type { PolicyRequest } from './contract.ts';
 
@@ -17,7 +17,13 @@ function hasForwardingHeader(headers: HeaderMap): boolean {
 }
 
 /** The request comes from loopback, and nothing in it shows that it was sent for someone else. */
-export function isLocalCaller({ host, headers, httpVersion }: PolicyRequest, client: ClientAddress): boolean {
+export function isLocalCaller(
+  { host, headers: sent, httpVersion, protocol }: PolicyRequest,
+  client: ClientAddress,
+): boolean {
+  // The status page's own purge.
+  const ownPage = protocol === 'admin' && sent.origin?.replace(/^https?:\/\//, '') === host;
+  const headers = ownPage ? filterHeaders(sent, (name) => name !== 'origin') : sent;
   // HTTP/1.0 is what nginx speaks to a backend unless it is told otherwise.
   return isLoopback(client) && httpVersion !== 'HTTP/1.0' && LOCAL_HOST.test(host) && !hasForwardingHeader(headers);
 }

@@ -2,7 +2,7 @@ import { CacheError } from '../base/errors.ts';
 import type { CacheRequest } from '../engine/request.ts';
 
 /**
- * A browser sends `Origin` with every POST, and the status page makes none, so a write that has one is refused whatever it says.
+ * A browser sends `Origin` with every POST, so a write that has one is refused whatever it says.
  * That also stops a site that has pointed its own name at this address. Another site may only link to the page.
  */
 export function refuseOtherSites({ method, headers }: CacheRequest): void {

@@ -1,4 +1,5 @@
 import type { OperationsContext } from '../operations/context.ts';
+import { homeProtocol } from '../operations/home.ts';
 import { operationsProtocols } from '../operations/operations.ts';
 import { downloadProtocols } from '../protocols/downloads/downloads.ts';
 import { gitProtocols } from '../protocols/git/git.ts';
@@ -16,6 +17,7 @@ export function createProtocols(context: OperationsContext): Protocol[] {
     ...ociProtocols(context),
     ...(config.git && mirrors ? gitProtocols(context, config.git, mirrors) : []),
     ...downloadProtocols(context),
+    homeProtocol(context),
     inPlaceRelay(context),
   ];
 }

@@ -2,7 +2,14 @@
 import type { Events } from './events.ts';
 import { type Distribution, type Exposition, samplesOf } from './exposition.ts';
 import { Series } from './series.ts';
-import { isOwnTraffic } from './traffic.ts';
+import {
+  countedResult,
+  deliveredBytesOf,
+  isOwnTraffic,
+  missCauseOf,
+  standsForOriginRequest,
+  teamLimiter,
+} from './traffic.ts';
 
 const DURATION_BOUNDS_SECONDS = [0.001, 0.005, 0.025, 0.1, 0.25, 1, 2.5, 10, 30, 120, 600];
 const STATUS_CLASSES = ['none', '1xx', '2xx', '3xx', '4xx', '5xx'];
@@ -29,6 +36,7 @@ function countRequests(events: Events, out: Exposition): void {
     'reason',
     'via',
     'code',
+    'kind',
   ]);
   const served = new Series(['protocol', 'result'], (): Distribution & { bytes: number } => ({
     buckets: [...DURATION_BOUNDS_SECONDS, 0].fill(0),
@@ -39,8 +47,10 @@ function countRequests(events: Events, out: Exposition): void {
   out.counter('cachew_served_bytes_total', 'Body bytes sent to clients.', ['protocol', 'result'], bytes);
   out.histogram('cachew_request_duration_seconds', 'Time to the last byte.', DURATION_BOUNDS_SECONDS, served);
   events.on('request', (request) => {
-    const { protocol, result } = request;
-    requests.at(protocol, result, request.reason, request.via, codeOf(request.status)).total++;
+    const { protocol, failure, reason, via, status, kind } = request;
+    const result = countedResult(request);
+    requests.at(protocol, result, result === 'failed' ? (failure ?? reason) : reason, via, codeOf(status), kind)
+      .total++;
     if (isOwnTraffic(request)) return;
     const cell = served.at(protocol, result);
     const seconds = request.durationMs / 1000;
@@ -52,6 +62,77 @@ function countRequests(events: Events, out: Exposition): void {
   });
 }
 
+function countOutcomes(events: Events, out: Exposition): void {
+  const failed = counter(out, 'cachew_failed_requests_total', 'Requests whose client did not get its answer.', [
+    'protocol',
+    'origin',
+    'reason',
+  ]);
+  const misses = counter(out, 'cachew_misses_total', 'Bodies that were not held, by cause.', ['protocol', 'cause']);
+  const stale = counter(out, 'cachew_stale_answers_total', 'Answers from the store while an origin was out.', [
+    'origin',
+  ]);
+  const time = counter(out, 'cachew_request_phase_seconds_total', 'Where the time of streamed requests went.', [
+    'protocol',
+    'phase',
+  ]);
+  events.on('request', (request) => {
+    if (isOwnTraffic(request)) return;
+    const { protocol, origin = 'none', failure, originMs, queueMs = 0, sendingMs = 0 } = request;
+    const cause = missCauseOf(request);
+    if (failure !== undefined) failed.at(protocol, origin, failure).total++;
+    else if (cause !== undefined) misses.at(protocol, cause).total++;
+    else if (request.result === 'stale') stale.at(origin).total++;
+    if (originMs === undefined) return;
+    time.at(protocol, 'origin').total += originMs / 1000;
+    time.at(protocol, 'queue').total += queueMs / 1000;
+    time.at(protocol, 'sending').total += sendingMs / 1000;
+  });
+}
+
+/** A saving is a difference, which can fall, and a counter may not. So each gives the most that it has been. */
+function countSavings(events: Events, out: Exposition): void {
+  function saving(name: string, help: string): (protocol: string, amount: number) => void {
+    const series = new Series(['protocol'], () => ({ net: 0, most: 0 }));
+    out.counter(
+      name,
+      help,
+      ['protocol'],
+      samplesOf(series, ({ most }) => most),
+    );
+    return (protocol, amount) => {
+      const cell = series.at(protocol);
+      cell.net += amount;
+      cell.most = Math.max(cell.most, cell.net);
+    };
+  }
+  const saveRequests = saving('cachew_saved_origin_requests_total', 'Requests that origins were spared.');
+  const saveBytes = saving('cachew_saved_bytes_total', 'Body bytes that origins were spared.');
+  events.on('request', (request) => {
+    if (isOwnTraffic(request)) return;
+    saveRequests(request.protocol, Number(standsForOriginRequest(request)));
+    saveBytes(request.protocol, deliveredBytesOf(request));
+  });
+  events.on('originRequest', ({ protocol }) => saveRequests(protocol, -1));
+  events.on('originBodyEnded', ({ protocol }, bytes) => saveBytes(protocol, -bytes));
+}
+
+function countTeams(events: Events, out: Exposition): void {
+  const requests = counter(out, 'cachew_team_requests_total', 'Requests of each team that the policy names.', [
+    'team',
+    'kind',
+    'result',
+  ]);
+  const served = counter(out, 'cachew_team_served_bytes_total', 'Body bytes sent to each team.', ['team']);
+  const limited = teamLimiter();
+  events.on('request', (request) => {
+    if (request.team === undefined || isOwnTraffic(request)) return;
+    const team = limited(request.team);
+    requests.at(team, request.kind, countedResult(request)).total++;
+    served.at(team).total += request.bytes;
+  });
+}
+
 function countOrigins(events: Events, out: Exposition): void {
   const labels = ['protocol', 'origin'];
   const requests = counter(out, 'cachew_origin_requests_total', 'Requests made to origins.', [...labels, 'code']);
@@ -60,8 +141,8 @@ function countOrigins(events: Events, out: Exposition): void {
   events.on('originBytes', ({ protocol, origin }, bytes) => {
     taken.at(protocol, origin).total += bytes;
   });
-  const fills = counter(out, 'cachew_fills_total', 'Fills that have ended.', ['protocol', 'ending']);
-  events.on('fillEnded', ({ protocol, ending }) => fills.at(protocol, ending).total++);
+  const fills = counter(out, 'cachew_fills_total', 'Fills that have ended.', ['protocol', 'kind', 'ending']);
+  events.on('fillEnded', ({ protocol, kind, ending }) => fills.at(protocol, kind, ending).total++);
 }
 
 function countTiers(events: Events, out: Exposition, tiers: readonly string[]): void {
@@ -111,6 +192,9 @@ function countObserved(events: Events, out: Exposition): void {
 
 export function countEvents(events: Events, out: Exposition, tiers: readonly string[]): void {
   countRequests(events, out);
+  countOutcomes(events, out);
+  countSavings(events, out);
+  countTeams(events, out);
   countOrigins(events, out);
   countTiers(events, out, tiers);
   countPolicy(events, out);

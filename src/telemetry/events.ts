@@ -84,6 +84,8 @@ interface EventMap {
   tierFault: [tier: string, error: unknown];
   policyDecision: [decision: 'allow' | 'deny' | 'error'];
   policyReload: [succeeded: boolean];
+  /** Puts a line at the top of the status page until the same `topic` comes with no text. A topic is a metric label. */
+  problem: [topic: string, text: string | undefined];
   gitFetch: [GitFetchEvent];
   /** Under `mode = "observe"`, a request that could have been cached. */
   observed: [Pick<OriginSubject, 'protocol' | 'repository'> & { readonly wouldHit: boolean; readonly bytes: number }];

@@ -1,23 +1,12 @@
 /**
- * One replica's recent past, for the status page. An event touches only the minute that is open. When that minute
- * closes it joins the last hour's minutes and is added to its hour, of which a week is kept. All of it is in memory.
+ * One replica's past, for the status page. An event touches only the open usage. That is added to its minute and to its
+ * hour when the minute ends, or when someone reads. An hour of minutes is kept, and a week of hours.
  */
 import { HOUR_MS, MINUTE_MS } from '../base/units.ts';
-import type { Events, RequestEvent } from './events.ts';
-import { Series } from './series.ts';
-import { isHit, isOwnTraffic } from './traffic.ts';
-import {
-  busiest,
-  type Figures,
-  MAX_SLOW_REQUESTS,
-  mergeUsage,
-  noFigures,
-  type RepositoryFigures,
-  type SlowRequest,
-  slowest,
-  sumFigures,
-  type Usage,
-} from './usage.ts';
+import type { Events } from './events.ts';
+import { OpenUsage } from './open-usage.ts';
+import { isOwnTraffic, teamLimiter } from './traffic.ts';
+import { type Figures, mergeUsage, noFigures, sumFigures, type Usage } from './usage.ts';
 
 export const RANGES = {
   '1h': { stepMs: MINUTE_MS, steps: 60 },
@@ -38,138 +27,94 @@ export interface WindowUsage extends Usage {
   readonly timeline: readonly Figures[];
 }
 
-/** Past this many names in one minute, the quieter half is forgotten. */
-export const MAX_OPEN_REPOSITORIES = 4000;
-const MAX_KEPT_REPOSITORIES = 200;
-const MAX_NAME_CHARACTERS = 200;
+const UNITS = {
+  minute: { lengthMs: MINUTE_MS, keptFor: '1h' },
+  hour: { lengthMs: HOUR_MS, keptFor: '7d' },
+} as const;
+
+export interface Stretch {
+  readonly unit: keyof typeof UNITS;
+  readonly startMs: number;
+  readonly usage: Usage;
+}
 
 export function windowOf(range: Range, nowMs: number): Window {
   const { stepMs, steps } = RANGES[range];
   return { fromMs: (Math.floor(nowMs / stepMs) + 1 - steps) * stepMs, stepMs, steps };
 }
 
-/** The start is copied, since a slice would keep the whole of a long text alive. */
-function shortened(text: string): string {
-  return text.length > MAX_NAME_CHARACTERS ? `${Buffer.from(text.slice(0, MAX_NAME_CHARACTERS))}…` : text;
-}
-
-class Minute {
-  readonly startMs: number;
-  readonly totals: Figures = noFigures();
-  readonly reasons = new Series(['protocol', 'result', 'reason'], () => ({ requests: 0, bytes: 0 }));
-  repositories = new Map<string, RepositoryFigures>();
-  slowest: SlowRequest[] = [];
-
-  constructor(nowMs: number) {
-    this.startMs = nowMs - (nowMs % MINUTE_MS);
-  }
-
-  figuresOf(name: string): Figures {
-    const repository = shortened(name);
-    let figures = this.repositories.get(repository);
-    if (!figures) {
-      if (this.repositories.size >= MAX_OPEN_REPOSITORIES) {
-        const kept = busiest(this.repositories.values(), MAX_OPEN_REPOSITORIES / 2);
-        this.repositories = new Map(kept.map((each) => [each.repository, each]));
-      }
-      figures = { repository, ...noFigures() };
-      this.repositories.set(repository, figures);
-    }
-    return figures;
-  }
-
-  usage(): Usage {
-    return {
-      totals: this.totals,
-      repositories: busiest(this.repositories.values(), MAX_KEPT_REPOSITORIES),
-      reasons: this.reasons.all.map(({ labels, cell }) => ({ ...labels, ...cell })),
-      slowest: this.slowest,
-    };
-  }
-}
-
-function countRequest(figures: Figures, { result, bytes }: RequestEvent): void {
-  figures.requests++;
-  figures.servedBytes += bytes;
-  if (isHit(result)) figures.hits++;
-  else if (result === 'miss') figures.misses++;
+function ofRepository({ repositories, slowest }: Usage, name: string): Partial<Usage> {
+  const own = repositories.filter(({ repository }) => repository === name);
+  return { totals: own[0], repositories: own, slowest: slowest.filter(({ repository }) => repository === name) };
 }
 
 export class History {
   readonly #now: () => number;
-  /** By the time at which each began. */
-  readonly #minutes = new Map<number, Usage>();
-  readonly #hours = new Map<number, Usage>();
-  #open: Minute;
+  /** A stretch never changes: a new one takes its place. */
+  readonly #stretches = new Map<string, Stretch>();
+  #open = new OpenUsage();
+  #openMinuteMs = 0;
 
   constructor(events: Events, now: () => number = Date.now) {
     this.#now = now;
-    this.#open = new Minute(now());
-    events.on('request', (request) => isOwnTraffic(request) || this.#onRequest(request));
-    events.on('originRequest', ({ repository }) => this.#count(repository, 'originRequests', 1));
-    events.on('originBytes', ({ repository }, bytes) => this.#count(repository, 'originBytes', bytes));
-    events.on('observed', ({ repository, wouldHit, bytes }) => {
-      this.#count(repository, 'observed', 1);
-      if (!wouldHit) return;
-      this.#count(repository, 'wouldHit', 1);
-      this.#count(repository, 'wouldSaveBytes', bytes);
+    const limited = teamLimiter();
+    events.on('request', (request) => {
+      if (!isOwnTraffic(request)) this.#current().addRequest(request, request.team && limited(request.team), now());
+    });
+    events.on('originRequest', (subject) => this.#current().add(subject, 'originRequests', 1));
+    events.on('originBytes', (subject, bytes) => this.#current().add(subject, 'originBytes', bytes));
+    events.on('originBodyEnded', (subject, bytes) => this.#current().add(subject, 'endedOriginBytes', bytes));
+    events.on('observed', (observed) => {
+      const open = this.#current();
+      open.add(observed, 'observed', 1);
+      open.add(observed, 'wouldHit', Number(observed.wouldHit));
+      open.add(observed, 'wouldSaveBytes', observed.wouldHit ? observed.bytes : 0);
     });
   }
 
-  usage({ fromMs, stepMs, steps }: Window): WindowUsage {
-    const open = this.#minute();
-    const closed = stepMs < HOUR_MS ? this.#minutes : this.#hours;
-    const parts = [...closed, [open.startMs, open.usage()] as const].filter(([startMs]) => startMs >= fromMs);
-    // This replica's clock may be ahead of the asker's.
-    const stepOf = (startMs: number): number => Math.min(steps - 1, Math.floor((startMs - fromMs) / stepMs));
-    const timeline = Array.from({ length: steps }, (_, step) =>
-      sumFigures(parts.filter(([startMs]) => stepOf(startMs) === step).map(([, { totals }]) => totals)),
+  /** All that is kept, up to this moment. */
+  stretches(): Stretch[] {
+    this.#close();
+    return [...this.#stretches.values()];
+  }
+
+  /** Adds to what the stretch already has. */
+  add({ unit, startMs, usage }: Stretch): void {
+    const key = `${unit} ${startMs}`;
+    this.#stretches.set(key, { unit, startMs, usage: mergeUsage([this.#stretches.get(key)?.usage ?? {}, usage]) });
+  }
+
+  usage({ fromMs, stepMs, steps }: Window, repository?: string): WindowUsage {
+    const wanted = stepMs < HOUR_MS ? 'minute' : 'hour';
+    const parts = this.stretches()
+      .filter(({ unit, startMs }) => unit === wanted && startMs >= fromMs)
+      .map(({ startMs, usage }) => ({
+        // This replica's clock may be ahead of the asker's.
+        step: Math.min(steps - 1, Math.floor((startMs - fromMs) / stepMs)),
+        usage: repository === undefined ? usage : ofRepository(usage, repository),
+      }));
+    const timeline = Array.from({ length: steps }, (_, index) =>
+      sumFigures(parts.filter(({ step }) => step === index).map(({ usage }) => usage.totals ?? noFigures())),
     );
-    const usages = parts.map(([, usage]) => usage);
-    return { ...mergeUsage(usages, MAX_KEPT_REPOSITORIES), timeline };
+    return { ...mergeUsage(parts.map(({ usage }) => usage)), timeline };
   }
 
-  #onRequest(request: RequestEvent): void {
-    const minute = this.#minute();
-    const { protocol, repository, result, reason, status, bytes, durationMs } = request;
-    countRequest(minute.totals, request);
-    const ownAnswer = result === 'reply';
-    if (!isHit(result) && (!ownAnswer || status >= 400)) {
-      const count = minute.reasons.at(protocol, result, reason);
-      count.requests++;
-      count.bytes += bytes;
-    }
-    // A caller whom the policy refuses does not get to put names on the page.
-    if (repository === undefined || (ownAnswer && status >= 400 && status < 500)) return;
-    countRequest(minute.figuresOf(repository), request);
-    if (durationMs <= (minute.slowest[MAX_SLOW_REQUESTS - 1]?.durationMs ?? -1)) return;
-    const names = { repository: shortened(repository), requestId: shortened(request.requestId ?? '') };
-    const slow = { ...names, endedAtMs: this.#now(), durationMs, result, reason, bytes };
-    minute.slowest = slowest([...minute.slowest, slow]);
-  }
-
-  #count(repository: string | undefined, name: keyof Figures, amount: number): void {
-    const minute = this.#minute();
-    minute.totals[name] += amount;
-    if (repository !== undefined) minute.figuresOf(repository)[name] += amount;
-  }
-
-  #minute(): Minute {
+  #current(): OpenUsage {
     const nowMs = this.#now();
-    const { startMs } = this.#open;
-    if (nowMs < startMs + MINUTE_MS) return this.#open;
-    const usage = this.#open.usage();
-    const hourMs = startMs - (startMs % HOUR_MS);
-    const hour = this.#hours.get(hourMs);
-    this.#minutes.set(startMs, usage);
-    this.#hours.set(hourMs, hour ? mergeUsage([hour, usage], MAX_KEPT_REPOSITORIES) : usage);
-    dropBefore(this.#minutes, windowOf('1h', nowMs).fromMs);
-    dropBefore(this.#hours, windowOf('7d', nowMs).fromMs);
-    this.#open = new Minute(nowMs);
+    const minuteMs = nowMs - (nowMs % MINUTE_MS);
+    if (minuteMs !== this.#openMinuteMs) this.#close();
+    this.#openMinuteMs = minuteMs;
     return this.#open;
   }
-}
 
-function dropBefore(stretches: Map<number, Usage>, fromMs: number): void {
-  for (const startMs of stretches.keys()) if (startMs < fromMs) stretches.delete(startMs);
+  #close(): void {
+    if (!this.#open.empty) {
+      const usage = this.#open.usage();
+      for (const unit of ['minute', 'hour'] as const)
+        this.add({ unit, startMs: this.#openMinuteMs - (this.#openMinuteMs % UNITS[unit].lengthMs), usage });
+      this.#open = new OpenUsage();
+    }
+    for (const [key, { unit, startMs }] of this.#stretches)
+      if (startMs < windowOf(UNITS[unit].keptFor, this.#now()).fromMs) this.#stretches.delete(key);
+  }
 }

@@ -1,6 +1,7 @@
 import pino from 'pino';
 import { formatBytes } from '../base/units.ts';
 import type { Events } from './events.ts';
+import { isFault } from './traffic.ts';
 
 export type Logger = pino.Logger;
 
@@ -53,5 +54,7 @@ export function createLogger({ level, json = !process.stderr.isTTY }: LogOptions
 }
 
 export function logRequests(events: Events, log: Logger): void {
-  events.on('request', (request) => log[request.status >= 500 ? 'warn' : 'info'](request, 'request'));
+  events.on('request', (request) =>
+    log[request.status >= 500 || isFault(request) ? 'warn' : 'info'](request, 'request'),
+  );
 }

@@ -1,6 +1,8 @@
+import { LRUCache } from 'lru-cache';
 import type { HeaderMap } from '../base/http.ts';
 import { HOUR_MS } from '../base/units.ts';
 import type { Events } from './events.ts';
+import { hostOf } from './traffic.ts';
 
 export interface Quota {
   readonly origin: string;
@@ -11,6 +13,7 @@ export interface Quota {
 
 /** A quota refills, so an old reading would keep an alert up for nothing. */
 const QUOTA_KEPT_MS = HOUR_MS;
+const MAX_QUOTAS = 1000;
 
 /** Docker Hub writes `76;w=21600`, and GitHub and GitLab a bare number. */
 function quotaField(headers: HeaderMap, field: 'remaining' | 'limit'): number | undefined {
@@ -21,11 +24,13 @@ function quotaField(headers: HeaderMap, field: 'remaining' | 'limit'): number | 
 
 /** What each origin last said of its rate limit. That is the limit of whichever credential asked last. */
 export function watchQuotas(events: Events, now: () => number = Date.now): () => Quota[] {
-  const quotas = new Map<string, Quota>();
-  events.on('originRequest', ({ origin, headers }) => {
+  const quotas = new LRUCache<string, Quota>({ max: MAX_QUOTAS });
+  events.on('originRequest', (request) => {
+    const { headers } = request;
+    const origin = hostOf(request);
     const remaining = quotaField(headers, 'remaining');
     if (remaining !== undefined)
       quotas.set(origin, { origin, remaining, limit: quotaField(headers, 'limit'), seenAtMs: now() });
   });
-  return () => [...quotas.values()].filter(({ seenAtMs }) => now() - seenAtMs < QUOTA_KEPT_MS);
+  return () => [...quotas.values()].reverse().filter(({ seenAtMs }) => now() - seenAtMs < QUOTA_KEPT_MS);
 }

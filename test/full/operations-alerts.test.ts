@@ -48,12 +48,14 @@ it("promtool accepts the dashboard's queries", async () => {
 
 const rising = (perMinute) => `0+${perMinute}x250`;
 const steady = (value) => `${value}+0x250`;
-const requests = (labels) => `cachew_requests_total{protocol="git",${labels}}`;
+const requests = (labels) => `cachew_requests_total{protocol="git",kind="body",${labels}}`;
 
 const HEALTHY = {
   'cachew_build_info{}': steady(1),
   [requests('result="hit",code="2xx"')]: rising(100),
   [requests('result="miss",code="2xx"')]: rising(20),
+  'cachew_requests_total{protocol="git",kind="listing",result="miss",code="2xx"}': rising(1000),
+  'cachew_failed_requests_total{reason="client-left"}': rising(100),
   'cachew_origin_requests_total{origin="o",code="2xx"}': rising(100),
   'cachew_requests_total{protocol="webhook",code="2xx"}': rising(1),
   'cachew_origin_quota_limit{origin="o"}': steady(100),
@@ -67,7 +69,8 @@ const HEALTHY = {
 
 const FAULTS = {
   CachewDown: { 'cachew_build_info{}': '1 stale' },
-  CachewErrors: { [requests('result="reply",reason="internal-error",code="5xx"')]: rising(5) },
+  CachewErrors: { [requests('result="reply",reason="internal-error",code="5xx"')]: rising(50) },
+  CachewRequestsFailing: { 'cachew_failed_requests_total{reason="origin-cut"}': rising(100) },
   CachewTicketsRefused: { [requests('result="reply",reason="bad-ticket",code="4xx"')]: rising(1) },
   CachewPolicyErrors: { 'cachew_policy_decisions_total{decision="error"}': rising(1) },
   CachewPolicyOutOfDate: { 'cachew_policy_current{}': steady(0) },
@@ -78,9 +81,10 @@ const FAULTS = {
     'cachew_origin_requests_total{origin="o",code="none"}': rising(50),
     [requests('result="reply",reason="origin-unreachable",code="5xx"')]: rising(50),
   },
-  CachewOriginThrottling: { 'cachew_origin_requests_total{origin="o",code="429"}': rising(1) },
+  CachewOriginThrottling: { 'cachew_origin_state{origin="o",state="throttling"}': steady(1) },
   CachewOriginQuotaLow: { 'cachew_origin_quota_remaining{origin="o"}': steady(3) },
   CachewFillStuck: { 'cachew_oldest_fill_seconds{}': rising(60) },
+  CachewMirrorFailing: { 'cachew_mirrors_failing{}': steady(1) },
   CachewMirrorFragmented: { 'cachew_mirror_most_packs{}': steady(150) },
   CachewWebhooksRefused: { 'cachew_requests_total{protocol="webhook",code="4xx"}': rising(5) },
   CachewBusy: { 'process_cpu_seconds_total{}': rising(59) },

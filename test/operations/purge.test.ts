@@ -162,12 +162,90 @@ it('erases a file, and a namespace of objects', async () => {
   const path = `/api/v1/object/builds/${'ab'.repeat(32)}`;
   await stack.request(path, { method: 'POST', body: content });
   await assertPurged(`${stack.url}/api/v1/object/builds`, needle, () => stack.request(path));
+  await stack.request(path, { method: 'POST', body: content });
+  await assertPurged('@objects/builds', needle, () => stack.request(path));
 });
 
-it('says so when a name held nothing', async () => {
-  const { code, stdout } = await stack.cachew(['purge', 'https://git.test/acme/typo']);
-  assert.match(stdout, /0 entries erased\.\nIf you expected some/);
-  assert.equal(code, 0);
+it('fails for a name that it does not know, and suggests the nearest', async () => {
+  const { fetchTip } = await withSecret('org/app.git', 2000);
+  await fetchTip();
+  const { code, stderr } = await stack.cachew(['purge', 'org/app']);
+  assert.match(stderr, /nothing was purged: the cache knows nothing as org\/app; did you mean git\.test\/org\/app\?/);
+  assert.equal(code, 1);
+  for (const path of ['/admin/purge', '/admin/purge/dry-run']) {
+    for (const typed of [
+      'https://git.test/org/apq',
+      'other.test/org/app',
+      'org/app*',
+      'https://x:hunter2@git.test/ogr/app?hunter2',
+    ]) {
+      const { status, text } = await stack.request(path, purgeRequest(typed));
+      assert.deepEqual(
+        [status, /did you mean (.*)\?/.exec(text)?.[1], text.includes('hunter2')],
+        [404, 'git.test/org/app', false],
+        typed,
+      );
+    }
+    assert.doesNotMatch(
+      (await stack.request(path, purgeRequest('https://far.test/nothing/alike'))).text,
+      /did you mean/,
+    );
+  }
+  assert.match((await fetchTip()).cacheStatus, /hit/);
+
+  // A script may repeat a purge.
+  for (const erased of [true, false]) {
+    const { status, text } = await stack.request('/admin/purge', purgeRequest('git.test/org/app'));
+    assert.deepEqual([status, JSON.parse(text).entries > 0], [200, erased]);
+  }
+});
+
+it('purges a pattern or a whole host, after a dry run that erases nothing', async () => {
+  const [one, two, other] = [
+    await withSecret('team/one.git', 2000),
+    await withSecret('team/sub/two.git', 2000),
+    await withSecret('teammate/x.git', 2000),
+  ];
+  for (const { fetchTip, onDisk } of [one, two, other])
+    await fetchTip().then(() => eventually(() => onDisk().length > 0));
+  await stack.request('/hermit/files.test/v2/tool.tgz');
+  const held = () => [one, two, other].map(({ onDisk }) => onDisk().length > 0);
+
+  const { stdout } = await stack.cachew(['purge', '--dry-run', 'https://git.test/Team/*']);
+  assert.equal(stdout, 'A purge would erase:\n  git.test/team/one\n  git.test/team/sub/two\n');
+  for (const typed of ['git@git.test:team/*.git', '*/team/*', `${origin.url}/team/*`]) {
+    const { names } = JSON.parse((await stack.request('/admin/purge/dry-run', purgeRequest(typed))).text);
+    assert.deepEqual(names, ['git.test/team/one', 'git.test/team/sub/two'], typed);
+  }
+  assert.deepEqual(held(), [true, true, true]);
+  assert.equal((await stack.cachew(['purge', 'git.test/team/*'])).code, 0);
+  assert.deepEqual(held(), [false, false, true]);
+  assert.equal((await stack.cachew(['purge', 'git.test/*'])).code, 0);
+  assert.deepEqual(held(), [false, false, false]);
+  assert.match((await stack.request('/hermit/files.test/v2/tool.tgz')).cacheStatus, /hit/);
+});
+
+it('lets the status page purge, and no other page, whatever the policy allows', async (t) => {
+  const files = { 'policy.rego': 'package cachew.authz\nallow := true\n' };
+  const open = await startStack({ config: 'url = "http://cachew.test"\nopa { policy-file = "./policy.rego" }', files });
+  t.after(open.close);
+  const from = async (server, headers) =>
+    /detail=(.*)/.exec((await server.request('/admin/purge', purgeRequest('git.test/none', headers))).cacheStatus)[1];
+  assert.equal(await from(stack, { origin: stack.url, 'sec-fetch-site': 'same-origin' }), 'unknown-name');
+  for (const headers of [
+    { origin: open.url },
+    { origin: 'http://cachew.test', host: 'cachew.test' },
+    { origin: 'https://front.test', 'sec-fetch-site': 'same-origin' },
+  ])
+    assert.equal(await from(open, headers), 'unknown-name', headers.origin);
+  for (const headers of [
+    { origin: 'null' },
+    { origin: 'https://other.test' },
+    { origin: 'http://127.0.0.1:1', 'sec-fetch-site': 'same-site' },
+    { origin: 'http://rebound.test', host: 'rebound.test' },
+    { 'sec-fetch-site': 'cross-site' },
+  ])
+    assert.equal(await from(open, headers), 'cross-site', headers.origin);
 });
 
 it('refuses a bad URL, a stranger and a web page, and erases nothing', async () => {
@@ -185,7 +263,8 @@ it('refuses a bad URL, a stranger and a web page, and erases nothing', async () 
   for (const [options, status, words] of [
     ...unusable.map((url) => [purgeRequest(url), 400, /nothing was purged: give the URL/]),
     [purgeRequest(`${good}\nfreshness`), 400, /control character/],
-    [purgeRequest('https://git.test/acme/*'), 400, /no pattern/],
+    [purgeRequest('*/*'), 400, /must name a host or a path/],
+    [{ ...purgeRequest(good), body: JSON.stringify({ url: good, dryRun: true }) }, 400, /purge\/dry-run/],
     [purgeRequest(`${stack.url}/test/acme/kept.git`), 400, /the cache's own URL/],
     [purgeRequest([good]), 400, /the body must be/],
     [{ ...purgeRequest(good), body: good }, 400, /not JSON/],

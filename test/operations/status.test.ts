@@ -33,6 +33,29 @@ after(async () => {
   origin.close();
 });
 
+it('before any traffic, names the origins and gives the line for a first clone, also at /', async () => {
+  const { origins, examples, problems } = await statusOf(stack);
+  assert.deepEqual(
+    [origins.map(({ origin, state }) => `${origin} ${state}`), problems],
+    [['git.test idle', 'watched.test idle'], []],
+  );
+  const line = `git clone ${stack.url}/test/OWNER/REPO.git`;
+  assert.equal(examples[0].lines[0], line);
+  const [text, page] = [
+    await stack.request('/'),
+    await stack.request('/', { ...REMOTE, headers: { accept: 'text/html' } }),
+  ];
+  assert.deepEqual([text.status, page.status, page.headers['content-type']], [200, 200, 'text/html; charset=utf-8']);
+  for (const shown of [
+    text.text,
+    page.text,
+    (await stack.request('/admin')).text,
+    (await stack.cachew(['status'])).stdout,
+  ])
+    assert.ok(shown.includes(line) && shown.includes('watched.test'), shown);
+  assert.match((await stack.request('/', { headers: { host: 'a$(b)' } })).text, /git clone 'http:\/\/a\$\(b\)\/test/);
+});
+
 describe('after four clones and a shallow one', () => {
   let counted;
   let report;
@@ -63,6 +86,7 @@ describe('after four clones and a shallow one', () => {
       repositories.map(({ repository, originBytes }) => [repository, originBytes]),
       [['git.test/acme/app', counted.bytes]],
     );
+    assert.deepEqual([totals.savedRequests, totals.listings], [15 - counted.requests.length, 10]);
     assert.deepEqual(
       reasons.map(({ reason, requests }) => [reason, requests]),
       [
@@ -79,6 +103,14 @@ describe('after four clones and a shallow one', () => {
     assert.equal(sum('cachew_served_bytes_total'), report.totals.servedBytes);
     assert.equal(sum('cachew_requests_total', { protocol: 'git', result: 'hit', reason: 'held' }), 3);
     assert.equal(sum('cachew_request_duration_seconds_count'), 15);
+    for (const [name, figure] of [
+      ['cachew_saved_bytes_total', 'savedBytes'],
+      ['cachew_saved_origin_requests_total', 'savedRequests'],
+    ])
+      assert.ok(
+        sum(name) > 0 && sum(name) >= report.totals[figure] && sum(name) < 1.01 * report.totals[figure] + 2,
+        name,
+      );
     assert.equal(sum('cachew_fills_total', { ending: 'stored' }), 2);
     assert.equal(sum('cachew_tier_entries', { tier: 'disk' }), 3, 'two packs, and the record of what is public');
     assert.equal(sum('cachew_git_fetches_total', { version: '2' }), 5);
@@ -89,9 +121,10 @@ describe('after four clones and a shallow one', () => {
 
   it('cachew status prints it, as tables or as JSON', async () => {
     const { stdout } = await stack.cachew(['status']);
-    assert.match(stdout, /Hit rate +60\.0% +3 of 5 cacheable requests/);
-    assert.match(stdout, /git\.test\/acme\/app +15 +60\.0%/);
-    assert.match(stdout, /not-held +git +miss +2 .*New, expired/);
+    assert.match(stdout, /Hit rate +60\.0% +3 of 5 packs/);
+    assert.match(stdout, new RegExp(`Origin requests saved +${report.totals.savedRequests} +15 answered`));
+    assert.match(stdout, /git\.test\/acme\/app +15 +0 +60\.0%/);
+    assert.match(stdout, /first-seen +1 +The cache had never held it/);
     const json = JSON.parse((await stack.cachew(['status', '--json', '--range', '7d'])).stdout);
     assert.deepEqual([json.totals, json.timeline.length], [report.totals, 42]);
   });
@@ -125,7 +158,7 @@ it('shows what observe mode would have saved, and counts none of it as saved', a
   );
   const { sum } = await scrape(stack.service);
   assert.equal(sum('cachew_observed_bytes_total', { would_hit: 'true' }), totals.wouldSaveBytes);
-  assert.match((await stack.request('/admin')).text, /Would have saved<\/dt><dd class="value">1\.1 MiB/);
+  assert.match((await stack.request('/admin')).text, /Would have saved<\/dt><dd class="value ">1\.1 MiB/);
 });
 
 it('keeps no byte in observe mode, on a route that the service must relay and with mirrors asked for', async (t) => {
@@ -181,6 +214,19 @@ it("logs Envoy's request id, and gives the origin that and the trace", async () 
   );
 });
 
+it('answers with the request id from the hook, from the stream port and from an origin that Envoy asked', async () => {
+  const post = fetchPost([`want ${tip}`, 'deepen 1', 'filter blob:none']);
+  const ways = [];
+  for (const alias of ['test', 'test', 'watched']) {
+    const { headers } = await stack.request(`/${alias}/acme/app.git/git-upload-pack`, post);
+    const id = headers['x-request-id'];
+    assert.match(id, /^[0-9a-f-]{36}$/);
+    ways.push((await eventually(() => stack.logs().find(({ requestId }) => requestId === id))).via);
+    await eventually(async () => (await statusOf(stack)).fills.length === 0);
+  }
+  assert.deepEqual(ways, ['stream', 'answer', 'record']);
+});
+
 it('keeps a name from steering the page or the terminal', async () => {
   await stack.request(`/test/${encodeURIComponent('<b>"x\u202e')}.git/info/refs?service=git-upload-pack`);
   await eventually(async () => (await stack.request('/admin')).text.includes('git.test/&#60;b&#62;&#34;x\ufffd<'));
@@ -191,10 +237,11 @@ describe('admin calls', () => {
   it('ask a remote caller for admin-token, and take it as a Bearer token or a password', async (t) => {
     const guarded = await startStack({ config: `admin-token = "${TOKEN}"` });
     t.after(guarded.close);
-    for (const [path, options] of [
-      ['/admin', {}],
-      ['/admin/status', {}],
-      ['/admin/purge', purgeRequest('git.test/x')],
+    for (const [path, options, admitted] of [
+      ['/admin', {}, 200],
+      ['/admin/status', {}, 200],
+      ['/admin/purge', purgeRequest('git.test/x'), 404],
+      ['/admin/purge/dry-run', purgeRequest('git.test/x'), 404],
     ]) {
       const ask = (authorization) =>
         guarded.request(path, {
@@ -208,7 +255,7 @@ describe('admin calls', () => {
         assert.match(text, /CACHEW_AUTHORIZATION/);
       }
       for (const authorization of [`Bearer ${TOKEN}`, basic('anyone', TOKEN)])
-        assert.equal((await ask(authorization)).status, 200);
+        assert.equal((await ask(authorization)).status, admitted);
     }
   });
 
@@ -237,10 +284,10 @@ describe('admin calls', () => {
 
   it("are the origin's own business in place", async () => {
     const { requests } = await origin.count(async () => {
-      for (const path of ['/admin', '/metrics', '/webhooks/test'])
+      for (const path of ['/', '/admin', '/metrics', '/webhooks/test'])
         await stack.request(path, { headers: { host: 'git.test' } });
     });
-    assert.equal(requests.length, 3);
+    assert.equal(requests.length, 4);
   });
 });
 
@@ -252,6 +299,10 @@ describe('what ships with the metrics', () => {
       void response.setHeader('x-ratelimit-limit', '9').setHeader('x-ratelimit-remaining', '8');
     await stack.request('/test/acme/app.git/info/refs?service=git-upload-pack');
     origin.intercept = undefined;
+    origin.intercept = (_, response) => response.writeHead(500).end();
+    await stack.request('/test/acme/app.git/HEAD');
+    origin.intercept = undefined;
+    await eventually(async () => (await statusOf(stack)).totals.failed > 0);
     const { samples } = await scrape(stack.service);
     const { panels } = JSON.parse(shipped('envoy/monitoring/dashboard.json'));
     for (const { expr } of [...rules(), ...panels.flatMap(({ targets }) => targets)]) {
@@ -284,7 +335,7 @@ describe('what ships with the metrics', () => {
 
   it('the manual has every metric, alert and reason', async () => {
     const metrics = [...(await scrape(stack.service)).text.matchAll(/^# TYPE (cachew_\w+)/gm)].map(([, name]) => name);
-    const manual = shipped('docs/operations.md');
+    const manual = shipped('docs/status.md') + shipped('docs/monitoring.md');
     const names = [...metrics, ...rules().map(({ alert }) => alert), ...REASON_MEANINGS.keys()];
     assert.deepEqual(
       names.filter((name) => !manual.includes(`\`${name}\``)),

@@ -5,6 +5,7 @@ import { join } from 'node:path';
 import { deferred } from '../../src/base/async.ts';
 import { ignoreMissing } from '../../src/base/errors.ts';
 import { request } from '../support/http.ts';
+import { eventually } from '../support/scratch.ts';
 
 /** Linux takes any address in 127/8 for its own, and the default policy trusts only the first. */
 export const REMOTE = { localAddress: '127.0.0.2' };
@@ -30,6 +31,20 @@ export async function statusOf(stack, headers = {}) {
   const { status, text } = await stack.request('/admin/status', { headers });
   assert.equal(status, 200, text);
   return JSON.parse(text);
+}
+
+/** The report for a query such as `{ repository }`, once `isReady` holds: a request is counted just after it is answered. */
+export function statusWhen(stack, query, isReady = (_report) => true) {
+  return eventually(async () => {
+    const report = JSON.parse((await stack.request(`/admin/status?${new URLSearchParams(query)}`)).text);
+    return isReady(report) && report;
+  }, String(isReady));
+}
+
+/** Like `scrape(…).sum`, over every replica. */
+export async function fleetMetric(stack, name, labels = {}) {
+  const scrapes = await Promise.all(stack.replicas.map(scrape));
+  return scrapes.reduce((total, { sum }) => total + sum(name, labels), 0);
 }
 
 export function purgeRequest(url, headers = {}) {

@@ -6,11 +6,23 @@ import { html } from '../../src/operations/page/html.ts';
 import { countEvents } from '../../src/telemetry/event-metrics.ts';
 import { Events } from '../../src/telemetry/events.ts';
 import { Exposition } from '../../src/telemetry/exposition.ts';
-import { History, MAX_OPEN_REPOSITORIES, windowOf } from '../../src/telemetry/history.ts';
+import { History, windowOf } from '../../src/telemetry/history.ts';
+import { MAX_OPEN_NAMES } from '../../src/telemetry/open-usage.ts';
+import { watchOrigins } from '../../src/telemetry/origin-health.ts';
 import { watchQuotas } from '../../src/telemetry/quota.ts';
+import { MAX_RECENT_REQUESTS, RecentRequests } from '../../src/telemetry/recent-requests.ts';
 import { MAX_SERIES } from '../../src/telemetry/series.ts';
+import { MAX_TEAMS } from '../../src/telemetry/traffic.ts';
 
-const HIT = { protocol: 'git', repository: 'a/b', via: 'answer', result: 'hit', reason: 'held', status: 200 };
+const HIT = {
+  protocol: 'git',
+  repository: 'a/b',
+  kind: 'body',
+  via: 'answer',
+  result: 'hit',
+  reason: 'held',
+  status: 200,
+};
 
 function clocked() {
   const events = new Events();
@@ -52,12 +64,18 @@ describe('the history', () => {
   it('keeps the busiest repository and the totals through a flood of long names', () => {
     const { request, usage } = clocked();
     request({ bytes: 1e6 });
-    for (let index = 0; index < 3 * MAX_OPEN_REPOSITORIES; index++)
-      request({ repository: `${index}${'x'.repeat(999)}` });
+    for (let index = 0; index < 3 * MAX_OPEN_NAMES; index++) request({ repository: `${index}${'x'.repeat(999)}` });
     const { totals, repositories } = usage('1h');
-    assert.equal(totals.requests, 3 * MAX_OPEN_REPOSITORIES + 1);
+    assert.equal(totals.requests, 3 * MAX_OPEN_NAMES + 1);
     assert.deepEqual([repositories[0].repository, repositories.length], ['a/b', 200]);
     assert.equal(repositories[1].repository.length, 201);
+  });
+
+  it('names a bounded number of teams, and counts the rest together', () => {
+    const { request, usage } = clocked();
+    for (let index = 0; index < MAX_TEAMS + 50; index++) request({ team: `team-${index}` });
+    const { teams } = usage('1h');
+    assert.deepEqual([teams.length, teams[0].team, teams[0].requests], [MAX_TEAMS + 1, 'other', 50]);
   });
 
   it('lists the slowest requests over several minutes, and no name that the policy refused', () => {
@@ -105,6 +123,51 @@ describe('the counters', () => {
     assert.deepEqual([0.001, 0.005, 0.1, 0.25, 600, '+Inf'].map(bucket), [1, 2, 2, 3, 3, 4]);
     assert.equal(await registry.metrics(), text);
   });
+});
+
+it('keeps a failure through a flood of hits, and no more requests than its limit', () => {
+  const events = new Events();
+  const recent = new RecentRequests(events);
+  events.emit('request', { ...HIT, requestId: 'lost-pack', failure: 'origin-cut' });
+  for (let index = 0; index < 2 * MAX_RECENT_REQUESTS; index++) events.emit('request', HIT);
+  assert.equal(recent.find({ search: 'A/B' }, Number.POSITIVE_INFINITY).length, MAX_RECENT_REQUESTS + 1);
+  for (const query of [{}, { search: 'failed a/b' }])
+    assert.deepEqual(
+      recent.find(query, 10).map(({ requestId }) => requestId),
+      ['lost-pack'],
+    );
+});
+
+it('follows an origin through an outage, a rate limit and a quiet time, and ignores a host that never answered', () => {
+  const events = new Events();
+  let nowMs = 0;
+  const origins = watchOrigins(events, ['forge'], () => nowMs);
+  function answer(...statuses) {
+    for (const status of statuses) {
+      nowMs += 1000;
+      events.emit('originRequest', { origin: 'forge', status, headers: {} });
+    }
+    const [{ state, sinceMs }] = origins();
+    return `${state} since ${sinceMs / 1000}`;
+  }
+  assert.equal(answer(200, 404, 503, 401), 'ok since 1');
+  assert.equal(answer(503, 502, 500), 'down since 5');
+  assert.equal(answer(200), 'failing since 8');
+  assert.equal(origins()[0].requestsPerMinute, 8);
+  nowMs += MINUTE_MS;
+  assert.equal(answer(200), 'ok since 69');
+  assert.equal(answer(429, 200), 'throttling since 70');
+  nowMs += 10 * MINUTE_MS;
+  assert.equal(answer(), 'idle since 71');
+  events.emit('originRequest', { origin: 'unlisted', repository: 'typo.test/a', status: 0, error: 'no such host' });
+  events.emit('originRequest', { origin: 'unlisted', repository: 'real.test/a', status: 200, headers: {} });
+  assert.deepEqual(
+    origins().map(({ origin, requestsPerMinute }) => [origin, requestsPerMinute]),
+    [
+      ['forge', 0],
+      ['real.test', 1],
+    ],
+  );
 });
 
 it('reads a quota as Docker Hub and GitHub write it, ignores nonsense, and forgets it after an hour', () => {

@@ -1,6 +1,11 @@
+import { formatCount } from '../../base/format.ts';
 import { printable } from '../../base/text.ts';
-import { hitRate, STATUS_FORMAT, type StatusReport, savedBytes } from '../../operations/status-report.ts';
-import { headlines, problems, summary, type Table, tables } from '../../operations/status-view.ts';
+import { STATUS_FORMAT, type StatusQuery, type StatusReport } from '../../operations/status-report.ts';
+import { headlines, overallState, summary } from '../../operations/view/headlines.ts';
+import type { Table } from '../../operations/view/table.ts';
+import { tables } from '../../operations/view/tables.ts';
+import { hitRate, savedBytes } from '../../telemetry/usage.ts';
+import { withoutLogin } from '../git/transport/rewrites.ts';
 import { askForJson, columns, type OutputOptions, printJson } from './output.ts';
 
 const BARS = '▁▂▃▄▅▆▇█';
@@ -11,37 +16,47 @@ function sparkline(shares: readonly (number | null)[]): string {
 }
 
 function overTime({ timeline }: StatusReport): string[] {
-  const saved = timeline.map((step) => (step.requests > 0 ? Math.max(0, savedBytes(step)) : null));
-  const most = Math.max(1, ...saved.map((bytes) => bytes ?? 0));
+  const scaled = (read: (step: (typeof timeline)[number]) => number): string => {
+    const most = Math.max(1, ...timeline.map(read));
+    return sparkline(timeline.map((step) => (read(step) > 0 ? read(step) / most : null)));
+  };
   return columns([
     ['Hit rate', sparkline(timeline.map(hitRate))],
-    ['Saved', sparkline(saved.map((bytes) => bytes && bytes / most))],
+    ['Bytes saved', scaled(savedBytes)],
+    ['Failed', scaled(({ failed }) => failed)],
   ]);
 }
 
-function tableLines({ title, whenEmpty, columns: heads, rows }: Table): string[] {
-  const headed = [heads.map(({ heading }) => heading), ...rows];
-  const body = rows.length > 0 ? columns(headed, (index) => heads[index]?.kind === 'number') : [`  ${whenEmpty}`];
-  return ['', title, ...body];
+function figureLines(report: StatusReport): string[] {
+  if (report.examples.length > 0)
+    return report.examples.flatMap(({ title, lines }) => ['', `${title}:`, ...lines.map((line) => `  ${line}`)]);
+  const figures = headlines(report).map(({ label, value, note }) => [label, value, note]);
+  return figures.length > 0
+    ? ['', ...columns(figures, (index) => index === 1), '', 'Over time', ...overTime(report)]
+    : [];
 }
 
-export async function status(options: OutputOptions & { readonly range: string }): Promise<void> {
-  const path = `/admin/status?range=${options.range}`;
-  const report = await askForJson<StatusReport>(options, path, ({ format }) => format === STATUS_FORMAT);
+function tableLines({ title, whenEmpty, columns: heads, rows, omittedRows }: Table): string[] {
+  const texts = rows.map((row) => row.map(({ text, detail }) => (detail ? `${text} (${detail})` : text)));
+  const headed = [heads.map(({ heading }) => heading), ...texts];
+  const body = rows.length > 0 ? columns(headed, (index) => heads[index]?.kind === 'number') : [`  ${whenEmpty}`];
+  return ['', title, ...body, ...(omittedRows > 0 ? [`  ${formatCount(omittedRows)} more with --json`] : [])];
+}
+
+export async function status(options: OutputOptions & StatusQuery): Promise<void> {
+  const query = new URLSearchParams({ range: options.range });
+  for (const name of ['repository', 'search'] as const) if (options[name]) query.set(name, withoutLogin(options[name]));
+  // An older cache's report has the same format, without all that the tables need.
+  const usable = ({ format, problems }: Partial<StatusReport>): boolean =>
+    format === STATUS_FORMAT && (options.json === true || problems !== undefined);
+  const report = await askForJson<StatusReport>(options, `/admin/status?${query}`, usable);
   if (options.json) return printJson(report);
   const lines = [
-    summary(report),
-    ...problems(report).map((problem) => `! ${printable(problem)}`),
-    ...(report.observing.length > 0 ? [`Observing ${printable(report.observing.join(', '))}: nothing is kept`] : []),
-    '',
-    ...columns(
-      headlines(report).map(({ label, value, note }) => [label, value, note]),
-      (index) => index === 1,
-    ),
-    '',
-    'Over time',
-    ...overTime(report),
+    `${overallState(report).text}. ${summary(report)}${report.repository ? `, for ${report.repository}` : ''}`,
+    ...report.problems.map(({ text }) => `! ${text}`),
+    ...(report.observing.length > 0 ? [`Observing ${report.observing.join(', ')}: nothing is kept`] : []),
+    ...figureLines(report),
     ...tables(report).flatMap(tableLines),
   ];
-  console.log(lines.join('\n'));
+  console.log(lines.map(printable).join('\n'));
 }

@@ -10,13 +10,15 @@ export function addOperationsCommands(program: Command, git: Command): void {
   const add = (parent: Command, usage: string, description: string): Command =>
     withClientOptions(parent.command(usage).description(description)).option('--json', 'print JSON');
 
-  add(program, 'status', 'show what the whole fleet has saved, and why requests missed')
+  add(program, 'status', "show the fleet's problems, what it has saved, and why requests missed or failed")
     .addOption(new Option('--range <range>', 'how far back').choices(['1h', '24h', '7d']).default('1h'))
+    .option('--repository <name>', "one repository's figures and requests")
+    .option('--search <words>', 'recent requests, by repository, client, team, request id or cause')
     .action(async (options) => (await import('../admin/status.ts')).status(options));
 
-  add(program, 'purge <url>', 'erase a repository, image or file from every tier and replica').action(
-    async (url: string, options) => (await import('../admin/purge.ts')).purge(url, options),
-  );
+  add(program, 'purge <url>', 'erase a repository, image or file, or all that match a pattern with *, everywhere')
+    .option('--dry-run', 'list the names, and erase nothing')
+    .action(async (url: string, options) => (await import('../admin/purge.ts')).purge(url, options));
 
   add(program, 'doctor', 'check a deployment from outside, and say how to mend each fault').action(async (options) =>
     (await import('../admin/doctor/doctor.ts')).doctor(options),

@@ -1,6 +1,6 @@
 import { replicaId } from '../../../operations/check-answer.ts';
+import { tierProblem } from '../../../operations/problems.ts';
 import { STATUS_FORMAT, type StatusReport } from '../../../operations/status-report.ts';
-import { tierProblem } from '../../../operations/status-view.ts';
 import { type Deployment, jsonIn, quote } from './deployment.ts';
 import { whenDenied } from './envoy.ts';
 import { type Finding, fail, ok, skip, warn } from './finding.ts';
