@@ -18,8 +18,6 @@ import {
 import { type ProxyLayout, proxyRoutesOf } from './proxy-routes.ts';
 import { virtualHosts } from './routes.ts';
 
-export { reachable } from './clusters.ts';
-
 export interface BootstrapInput {
   readonly config: Config;
   readonly environment: Environment;

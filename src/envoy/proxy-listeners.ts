@@ -112,7 +112,7 @@ export function tunnelCluster(host: ServedHost): object {
 
 /** For a listener with `TLS_INSPECTOR`. An address is never sent as a server name. */
 export function sniChains(config: Config, layout: ProxyLayout): object[] {
-  const secure = layout.hosts.filter(({ authorities }) => authorities.some((each) => !each.endsWith(':80')));
+  const secure = layout.hosts.filter((host) => host.secure);
   return certifiedNames(secure)
     .filter((hostname) => !isIP(hostname))
     .map((hostname) => ({

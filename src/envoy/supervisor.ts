@@ -24,6 +24,13 @@ interface ListenerStatus {
   readonly local_address: { readonly socket_address?: { readonly address: string; readonly port_value: number } };
 }
 
+/** A tunnel counts as a request for as long as its client keeps it, so only the requests inside one are waited for. */
+function isBusy(stats: string): boolean {
+  const sum = (name: string): number =>
+    [...stats.matchAll(new RegExp(`${name}: (\\d+)`, 'g'))].reduce((total, [, value]) => total + Number(value), 0);
+  return sum('rq_active') > sum('upgrades_active') || sum('tx_bytes_buffered') > 0;
+}
+
 /** Runs Envoy as a child in this process's group, and starts it again if it dies. Its admin API is on a private socket. */
 export class EnvoySupervisor {
   readonly #binary: string;
@@ -90,8 +97,8 @@ export class EnvoySupervisor {
 
   /** Envoy may still be forwarding a push, or sending a slow client the end of a body. */
   async finishRequests(deadline: AbortSignal): Promise<void> {
-    const path = `/stats?filter=${encodeURIComponent('^http\\.cachew.*(rq_active|tx_bytes_buffered)$')}`;
-    while (!deadline.aborted && /: [1-9]/.test(await this.#ask(path).catch(() => ''))) await sleep(50);
+    const path = `/stats?filter=${encodeURIComponent('^http\\.cachew.*(rq_active|upgrades_active|tx_bytes_buffered)$')}`;
+    while (!deadline.aborted && isBusy(await this.#ask(path).catch(() => ''))) await sleep(50);
   }
 
   async stop(): Promise<void> {

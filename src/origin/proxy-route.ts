@@ -43,5 +43,7 @@ export function stateAttribute(key: string): string {
 /** Envoy itself serves the CA's certificate here, so that it can be had while the service is down. */
 export const PROXY_CA_PATH = '/api/v1/proxy-ca.pem';
 
+export const PROXY_HOSTS_PATH = '/api/v1/proxy-hosts';
+
 /** Starts the name of a CA that the cache has made for its proxy. */
 export const PROXY_CA_TITLE = 'cachew proxy authority';

@@ -12,15 +12,18 @@ export interface ServedHost {
   readonly name: string;
   /** For its certificate: with no port and no brackets. */
   readonly hostname: string;
+  /** Clients reach it with TLS. One that a strategy names by an `http://` URL is plain. */
+  readonly secure: boolean;
   /** Each `host:port` that a CONNECT to it may name. */
   readonly authorities: readonly string[];
   /** One that only a strategy names has the settings of an empty block, and is in no `Origins`. */
   readonly origin: ListedOrigin;
 }
 
-function servedAs(name: string, origin: ListedOrigin, ports: readonly number[]): ServedHost {
+function servedAs(name: string, origin: ListedOrigin, secure: boolean): ServedHost {
+  const ports = secure ? [443, 80] : [80];
   const authorities = /:\d+$/.test(name) ? [name] : ports.map((port) => `${name}:${port}`);
-  return { name, hostname: withoutBrackets(name.replace(/:\d+$/, '')), authorities, origin };
+  return { name, hostname: withoutBrackets(name.replace(/:\d+$/, '')), secure, authorities, origin };
 }
 
 function withEmptyBlock(name: string, url: string): ListedOrigin {
@@ -43,12 +46,12 @@ export function servedHosts(config: Config, origins: Origins = new Origins(confi
   const hosts = new Map<string, ServedHost>();
   // A way in that passes by the operator's own routes would pass by their rules too.
   for (const origin of origins.listed.filter((each) => !keepsToItsRoutes(each)))
-    hosts.set(origin.name, servedAs(origin.name, origin, [443, 80]));
+    hosts.set(origin.name, servedAs(origin.name, origin, true));
 
   const add = (name: string | undefined, url: string): void => {
     if (!name || hosts.has(name) || origins.byHost(name)?.config) return;
     // What a client sends under TLS must not go on in the clear, unless an origin block says so.
-    hosts.set(name, servedAs(name, withEmptyBlock(name, url), url.startsWith('https:') ? [443, 80] : [80]));
+    hosts.set(name, servedAs(name, withEmptyBlock(name, url), url.startsWith('https:')));
   };
   const urls = strategyUrls(config).map((url) => new URL(url));
   for (const scheme of ['https:', 'http:'])
@@ -58,7 +61,7 @@ export function servedHosts(config: Config, origins: Origins = new Origins(confi
 
   // Clients know Docker Hub by a host that is not its name.
   const [hub, hubHost] = [hosts.get(DOCKER_HUB), new URL(defaultOriginUrl(DOCKER_HUB)).host];
-  if (hub && !hosts.has(hubHost)) hosts.set(hubHost, servedAs(hubHost, hub.origin, [443, 80]));
+  if (hub && !hosts.has(hubHost)) hosts.set(hubHost, servedAs(hubHost, hub.origin, true));
   return [...hosts.values()];
 }
 

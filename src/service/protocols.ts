@@ -2,10 +2,12 @@ import type { OperationsContext } from '../operations/context.ts';
 import { homeProtocol } from '../operations/home.ts';
 import { operationsProtocols } from '../operations/operations.ts';
 import { downloadProtocols } from '../protocols/downloads/downloads.ts';
+import { gomodInPlace } from '../protocols/downloads/gomod/in-place.ts';
 import { gitProtocols } from '../protocols/git/git.ts';
 import { ociProtocols } from '../protocols/oci/oci.ts';
 import { originListProtocol } from '../protocols/origin-list.ts';
 import type { Protocol } from '../protocols/protocol.ts';
+import { proxyHostList } from '../protocols/proxy/host-list.ts';
 import { inPlaceRelay } from '../protocols/relay.ts';
 
 /** Every protocol, in the order in which they are offered a request. Each folder reads its own part of the config. */
@@ -14,10 +16,12 @@ export function createProtocols(context: OperationsContext): Protocol[] {
   return [
     ...operationsProtocols(context),
     originListProtocol(context),
+    proxyHostList(context),
     ...ociProtocols(context),
     ...(config.git && mirrors ? gitProtocols(context, config.git, mirrors) : []),
     ...downloadProtocols(context),
     homeProtocol(context),
+    ...gomodInPlace(context),
     inPlaceRelay(context),
   ];
 }

@@ -47,3 +47,43 @@ export async function viaProxy(stack, url, { connect = {}, headers = {}, ...opti
 export function absolute(stack, url, { headers = {}, ...options } = {}) {
   return stack.request(url, { headers: { host: new URL(url).host, ...headers }, ...options });
 }
+
+/** Echoes each WebSocket's bytes to a caller with that `Authorization`. It speaks no frames: the proxy reads none. */
+export async function startEchoOrigin(authorization) {
+  const requests = [];
+  const server = http
+    .createServer((_, response) => response.end('no upgrade'))
+    .on('upgrade', (incoming, socket) => {
+      requests.push(incoming);
+      socket.on('error', () => {});
+      if (incoming.headers.authorization !== authorization)
+        return socket.end('HTTP/1.1 401 Unauthorized\r\ncontent-length: 7\r\n\r\nlog in\n');
+      socket.write(
+        'HTTP/1.1 101 Switching Protocols\r\nconnection: upgrade\r\nupgrade: websocket\r\nsec-websocket-accept: a\r\n\r\n',
+      );
+      socket.pipe(socket);
+    });
+  await once(server.listen(0, '127.0.0.1'), 'listening');
+  return { url: `http://127.0.0.1:${server.address().port}`, requests, close: () => server.close() };
+}
+
+/** Gives the origin's echo of `message`, or the status and text of its refusal. */
+export function echoOver(socket, host, path, headers, message) {
+  const upgrade = { host, connection: 'upgrade', upgrade: 'websocket', 'sec-websocket-key': 'k', ...headers };
+  return new Promise((resolve, reject) =>
+    http
+      .request({ path, headers: upgrade, createConnection: () => socket })
+      .on('error', reject)
+      .on('response', async (response) => resolve(`${response.statusCode} ${Buffer.concat(await response.toArray())}`))
+      .on('upgrade', async (response, switched) => {
+        switched.write(message);
+        let echoed = '';
+        for await (const chunk of switched) {
+          echoed += chunk;
+          if (echoed.length >= message.length) break;
+        }
+        resolve(`${response.statusCode} ${response.headers['sec-websocket-accept']} ${echoed}`);
+      })
+      .end(),
+  );
+}

@@ -20,9 +20,9 @@ export function addOperationsCommands(program: Command, git: Command): void {
     .option('--dry-run', 'list the names, and erase nothing')
     .action(async (url: string, options) => (await import('../admin/purge.ts')).purge(url, options));
 
-  add(program, 'doctor', 'check a deployment from outside, and say how to mend each fault').action(async (options) =>
-    (await import('../admin/doctor/doctor.ts')).doctor(options),
-  );
+  add(program, 'doctor', 'check a deployment from outside, and say how to mend each fault')
+    .option('--by-name', "dial each of the proxy's hosts by its own name, as a job in a mesh does")
+    .action(async (options) => (await import('../admin/doctor/doctor.ts')).doctor(options));
 
   add(git, 'probe <url>', 'time a clone of exactly this URL, and keep nothing of it')
     .addOption(new Option('--protocol <version>', "git's wire protocol").choices(['0', '2']).default('2'))

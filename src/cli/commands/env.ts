@@ -7,6 +7,7 @@ export function addEnvCommand(program: Command): void {
   )
     .addOption(new Option('--proxy <url>', "the proxy's URL, if it is not --url or has a login").env('CACHEW_PROXY'))
     .option('--no-proxy', 'print only the lines for the CA, where DNS or a mesh leads to the cache')
+    .option('--helper', 'also clone with git-remote-cachew')
     .option('--ca-file <file>', "the proxy's CA, in place of asking the cache for it")
     .option(
       '--directory <directory>',

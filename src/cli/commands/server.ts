@@ -1,5 +1,6 @@
 import { type Command, Option } from 'commander';
 import type { ToolName } from '../../tools/tools.ts';
+import type { CertificatesOptions } from '../server/certificates.ts';
 import type { EnvoyConfigOptions } from '../server/envoy-config.ts';
 import type { ConfigOption } from '../server/setting.ts';
 
@@ -25,9 +26,13 @@ export function addServerCommands(program: Command): void {
   );
   withConfig('envoy-config', 'print the Envoy config that "up" runs')
     .option('--service-host <host>', 'where Envoy finds the service, if it is on another host or in another container')
+    .option('--egress <address>', "listen only there, and serve only the proxy's hosts, by SNI")
     .action(async (options: EnvoyConfigOptions) =>
       (await import('../server/envoy-config.ts')).printEnvoyConfig(options),
     );
+  withConfig('certificates', "issue the proxy's certificates, and print its CA's")
+    .option('--renew', 'print nothing, and keep renewing them until stopped')
+    .action(async (options: CertificatesOptions) => (await import('../server/certificates.ts')).certificates(options));
   program
     .command('install-tools')
     .description('find or install Envoy and opa')

@@ -5,23 +5,18 @@ import { join, resolve } from 'node:path';
 import { CacheError, messageOf } from '../../base/errors.ts';
 import { sha256Hex } from '../../base/hash.ts';
 import { bodyStream, collectBody } from '../../base/http.ts';
+import { shellWord } from '../../base/shell.ts';
 import { printable } from '../../base/text.ts';
 import { MIB } from '../../base/units.ts';
 import { PROXY_CA_PATH } from '../../origin/proxy-route.ts';
-import { askCache, type ClientOptions, cacheUrl, unexpectedAnswer } from '../client.ts';
+import { askCache, cacheUrl, unexpectedAnswer } from '../client.ts';
+import { helperSections } from './helper-settings.ts';
 import { proxySections } from './proxy-settings.ts';
-import type { EnvSection, SectionSource } from './section.ts';
+import type { EnvOptions, EnvSection, SectionSource } from './section.ts';
 import { writeTrustFiles } from './trust-files.ts';
 
-export interface EnvOptions extends ClientOptions {
-  readonly proxy?: string | false;
-  readonly caFile?: string;
-  readonly directory?: string;
-  readonly format: 'shell' | 'plain';
-}
-
 /** Each is in a file of its own. */
-const SOURCES: readonly SectionSource[] = [proxySections];
+const SOURCES: readonly SectionSource[] = [proxySections, helperSections];
 
 const MAX_CA_BYTES = MIB;
 
@@ -56,7 +51,7 @@ function proxyUrl({ proxy }: EnvOptions, url: string): URL | undefined {
 
 function linesOf({ comment, variables }: EnvSection, format: EnvOptions['format']): string[] {
   const lines = Object.entries(variables).map(([name, value]) => {
-    if (format === 'shell') return `export ${name}='${value.replaceAll("'", `'\\''`)}'`;
+    if (format === 'shell') return `export ${name}=${shellWord(value)}`;
     if (/[\r\n]/.test(value)) throw new CacheError('bad-value', `${name} would hold a line break; use --format shell`);
     return `${name}=${value}`;
   });

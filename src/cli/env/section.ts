@@ -1,9 +1,17 @@
 import type { ClientOptions } from '../client.ts';
 
+export interface EnvOptions extends ClientOptions {
+  readonly proxy?: string | false;
+  readonly caFile?: string;
+  readonly directory?: string;
+  readonly helper?: boolean;
+  readonly format: 'shell' | 'plain';
+}
+
 /** What the sections of `cachew env` have to work with. */
 export interface EnvContext {
   /** For `askCache`. */
-  readonly options: ClientOptions;
+  readonly options: EnvOptions;
   /** The cache, with no slash at its end. */
   readonly url: string;
   /** An existing folder, for files that a variable names. */

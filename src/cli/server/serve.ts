@@ -1,4 +1,5 @@
 import { formatAddress } from '../../base/address.ts';
+import { keepRenewed } from '../../envoy/host-certificates.ts';
 import { startService } from '../../service/service.ts';
 import { prepareRuntime } from './runtime.ts';
 import { type ConfigOption, loadSetting, serviceAddresses } from './setting.ts';
@@ -10,6 +11,7 @@ export async function serve(options: ConfigOption): Promise<void> {
   prepareRuntime(setting);
   const shutdown = shutdownRequested(setting);
   const service = await startService(config, serviceAddresses(config, 'fixed'), log);
+  keepRenewed(config, log);
   const { extproc, stream } = service.addresses;
   log.info({ extproc: formatAddress(extproc), stream: formatAddress(stream) }, 'ready');
   await service.stop(await shutdown);

@@ -2,6 +2,7 @@ import { loadConfig } from '../../config/load.ts';
 import type { Config } from '../../config/schema.ts';
 import type { ServiceAddresses } from '../../service/service.ts';
 import { createLogger, type Logger } from '../../telemetry/log.ts';
+import { variablesNamingSelf } from './own-proxy.ts';
 
 export interface ConfigOption {
   readonly config?: string;
@@ -16,6 +17,10 @@ export async function loadSetting(options: ConfigOption): Promise<Setting> {
   const { config, warnings } = await loadConfig(options.config, process.env);
   const log = createLogger(config.log ?? { level: 'info' });
   for (const warning of warnings) log.warn(warning);
+  for (const name of variablesNamingSelf(config, process.env)) {
+    log.warn(`${name} names this cache, so its own fetches do not use it`);
+    delete process.env[name];
+  }
   return { config, log };
 }
 

@@ -3,7 +3,7 @@ import { formatAddress, type ListenAddress } from '../../base/address.ts';
 import { packagedFile } from '../../base/package.ts';
 import { shellWord } from '../../base/shell.ts';
 import type { Config } from '../../config/schema.ts';
-import { reachable } from '../../envoy/bootstrap.ts';
+import { reachable } from '../../envoy/clusters.ts';
 import { Origins } from '../../origin/origins.ts';
 
 /** What `cachew up` prints once it is ready. It offers no bare `insteadOf`, which would lose a job's login. */

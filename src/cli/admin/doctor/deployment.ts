@@ -1,15 +1,16 @@
 /** The doctor's requests. They go to the cache's address alone, whatever `Host` they name. */
 
-import { type IncomingMessage, request as plainRequest } from 'node:http';
+import { type IncomingMessage, request as plainRequest, type RequestOptions } from 'node:http';
 import { request as tlsRequest } from 'node:https';
 import { isIP } from 'node:net';
-import type { TLSSocket } from 'node:tls';
+import { connect, type TLSSocket } from 'node:tls';
 import { withoutBrackets } from '../../../base/address.ts';
 import { codeOf, messageOf } from '../../../base/errors.ts';
 import type { HeaderMap } from '../../../base/http.ts';
 import { parseJson } from '../../../base/json.ts';
 import { MIB, SECOND_MS } from '../../../base/units.ts';
 import { type ClientOptions, cacheUrl } from '../../client.ts';
+import { askToConnect } from '../../git/transport/connection.ts';
 
 export interface Seen {
   /** 0 when no answer came. `text` then says why. */
@@ -41,6 +42,44 @@ export function quote({ status, text }: Seen): string {
   return [status, words.slice(0, MAX_QUOTED_CHARACTERS).trim()].filter(Boolean).join(' ');
 }
 
+function seenOf(response: IncomingMessage, text: string): Seen {
+  const reason = /.*\bcachew;[^,]*detail=([\w-]+)/.exec(String(response.headers['cache-status']))?.[1];
+  return { status: response.statusCode ?? 0, text, reason };
+}
+
+async function attempt(ask: (signal: AbortSignal) => Promise<Seen>): Promise<Seen> {
+  const signal = AbortSignal.timeout(TIMEOUT_MS);
+  try {
+    return await ask(signal);
+  } catch (error) {
+    if (signal.aborted)
+      return { status: 0, text: `no answer within ${TIMEOUT_MS / SECOND_MS} s`, errorCode: 'TIMEOUT' };
+    return { status: 0, text: messageOf(error) || (codeOf(error) ?? ''), errorCode: codeOf(error) };
+  }
+}
+
+async function send(url: URL, options: RequestOptions, body?: string): Promise<Seen> {
+  const host = withoutBrackets(url.hostname);
+  // A connection for each request, so that each may land on another Envoy.
+  const outgoing = (url.protocol === 'https:' ? tlsRequest : plainRequest)(url, {
+    method: body === undefined ? 'GET' : 'POST',
+    servername: isIP(host) ? '' : host,
+    agent: false,
+    ...options,
+    headers: { 'user-agent': 'git/cachew-doctor', ...options.headers },
+  });
+  const response = await new Promise<IncomingMessage>((resolve, reject) =>
+    outgoing.once('response', resolve).on('error', reject).end(body),
+  );
+  const validTo = (response.socket as Partial<TLSSocket>).getPeerCertificate?.()?.valid_to;
+  let text = '';
+  for await (const chunk of response.setEncoding('utf8')) {
+    text += chunk;
+    if (text.length > MAX_ANSWER_BYTES) break;
+  }
+  return { ...seenOf(response, text), certificateEndMs: validTo ? Date.parse(validTo) : undefined };
+}
+
 export class Deployment {
   readonly url: string;
   readonly #authorization: string | undefined;
@@ -50,42 +89,28 @@ export class Deployment {
     this.#authorization = options.authorization;
   }
 
-  async ask(path: string, asking: DeploymentRequest = {}): Promise<Seen> {
-    const signal = AbortSignal.timeout(TIMEOUT_MS);
-    try {
-      return await this.#send(new URL(this.url + path), asking, signal);
-    } catch (error) {
-      if (signal.aborted)
-        return { status: 0, text: `no answer within ${TIMEOUT_MS / SECOND_MS} s`, errorCode: 'TIMEOUT' };
-      return { status: 0, text: messageOf(error) || (codeOf(error) ?? ''), errorCode: codeOf(error) };
-    }
+  ask(path: string, { headers, body, authorized }: DeploymentRequest = {}): Promise<Seen> {
+    const authorization = authorized ? this.#authorization : undefined;
+    const all = { ...(authorization && { authorization }), ...headers };
+    return attempt((signal) => send(new URL(this.url + path), { headers: all, signal }, body));
   }
 
-  async #send(url: URL, { headers, body, authorized }: DeploymentRequest, signal: AbortSignal): Promise<Seen> {
-    const host = withoutBrackets(url.hostname);
-    const authorization = authorized ? this.#authorization : undefined;
-    // A connection for each request, so that each may land on another Envoy.
-    const outgoing = (url.protocol === 'https:' ? tlsRequest : plainRequest)(url, {
-      method: body === undefined ? 'GET' : 'POST',
-      headers: { 'user-agent': 'git/cachew-doctor', ...(authorization && { authorization }), ...headers },
-      servername: isIP(host) ? '' : host,
-      agent: false,
-      signal,
+  /** Through a tunnel of the cache's proxy, trusting `ca` alone. A refused CONNECT is the answer. */
+  askThrough(proxy: URL, url: URL, ca: string): Promise<Seen> {
+    return attempt(async (signal) => {
+      const { response, socket } = await askToConnect(proxy, url, { signal });
+      if (response.statusCode !== 200) {
+        socket.destroy();
+        return seenOf(response, 'the CONNECT was refused');
+      }
+      const host = withoutBrackets(url.hostname);
+      const createConnection = (): TLSSocket => connect({ socket, ca, host, servername: isIP(host) ? '' : host });
+      return send(url, { signal, createConnection, agent: undefined, defaultPort: 443 });
     });
-    const response = await new Promise<IncomingMessage>((resolve, reject) =>
-      outgoing.once('response', resolve).on('error', reject).end(body),
-    );
-    const validTo = (response.socket as Partial<TLSSocket>).getPeerCertificate?.()?.valid_to;
-    let text = '';
-    for await (const chunk of response.setEncoding('utf8')) {
-      text += chunk;
-      if (text.length > MAX_ANSWER_BYTES) break;
-    }
-    return {
-      status: response.statusCode ?? 0,
-      text,
-      reason: /.*\bcachew;[^,]*detail=([\w-]+)/.exec(String(response.headers['cache-status']))?.[1],
-      certificateEndMs: validTo ? Date.parse(validTo) : undefined,
-    };
+  }
+
+  /** The one request that may go elsewhere than to the cache. It has no login. */
+  askByName(url: URL): Promise<Seen> {
+    return attempt((signal) => send(url, { signal }));
   }
 }

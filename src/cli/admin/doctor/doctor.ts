@@ -5,12 +5,13 @@ import { checkBodies, checkConnection, checkFilter, checkStreamRoute } from './e
 import { type Finding, skip } from './finding.ts';
 import { checkLocalGit } from './local-git.ts';
 import { checkOrigin, listOrigins } from './origins.ts';
+import { checkProxy } from './proxy.ts';
 import { checkStores } from './stores.ts';
 
 const failed = (findings: readonly Finding[]): boolean => findings.some(({ verdict }) => verdict === 'fail');
 
 /** A check that depends on one that failed is left out, since it would only blame the wrong part. */
-async function examine(deployment: Deployment): Promise<Finding[]> {
+async function examine(deployment: Deployment, byName: boolean): Promise<Finding[]> {
   const first = await deployment.ask(`${CHECKS_PATH}hook`);
   const findings = [checkConnection(deployment, first)];
   if (!failed(findings)) findings.push(checkFilter(first));
@@ -29,12 +30,14 @@ async function examine(deployment: Deployment): Promise<Finding[]> {
     findings.push(...(await Promise.all([checkStores(deployment, stream.met), ...ofOrigins])).flat());
   }
   if (!origins) findings.push(skip('origins', '/api/v1/origins cannot be read'));
-  return [...findings, ...(await checkLocalGit(deployment.url, origins ?? []))];
+  const proxy = await checkProxy(deployment, byName);
+  const toRewrite = (origins ?? []).filter(({ host }) => !proxy.reached.includes(host));
+  return [...findings, ...proxy.findings, ...(await checkLocalGit(deployment.url, toRewrite))];
 }
 
-export async function doctor(options: OutputOptions): Promise<void> {
+export async function doctor(options: OutputOptions & { readonly byName?: boolean }): Promise<void> {
   const deployment = new Deployment(options);
-  const findings = await examine(deployment);
+  const findings = await examine(deployment, options.byName === true);
   if (failed(findings)) process.exitCode = 1;
   if (options.json) return printJson({ url: deployment.url, healthy: !failed(findings), findings });
   const rows = findings.flatMap(({ check, verdict, detail, mend }) => [

@@ -14,7 +14,7 @@ export interface KnownOrigin {
 
 export const NO_SUCH_REPOSITORY = 'cachew-doctor/no-such-repository.git';
 /** The hook refuses a control character by itself, so an answer to this shows that the filter is on the route. */
-const REFUSED_BY_HOOK = 'cachew-doctor/%01/info/refs';
+export const REFUSED_BY_HOOK = 'cachew-doctor/%01/info/refs';
 
 export async function listOrigins(deployment: Deployment): Promise<KnownOrigin[] | undefined> {
   const list = jsonIn<KnownOrigin[]>(await deployment.ask('/api/v1/origins?all', { authorized: true }));

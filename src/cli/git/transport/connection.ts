@@ -8,6 +8,7 @@ import { join } from 'node:path';
 import type { ConnectionOptions } from 'node:tls';
 import { withoutBrackets } from '../../../base/address.ts';
 import { CacheError } from '../../../base/errors.ts';
+import type { HeaderMap } from '../../../base/http.ts';
 import { systemCaFile } from '../../../base/system-authorities.ts';
 import { type GitSettings, isTrue } from './config.ts';
 import { basicAuthorization } from './credentials.ts';
@@ -63,23 +64,59 @@ async function open(url: URL, options: RequestOptions): Promise<ClientRequest> {
   return request(url.origin, { path: url.pathname + url.search, ...options });
 }
 
-function throughProxy(proxy: URL, tls: ConnectionOptions | undefined): Opener {
-  const login = proxy.username && {
-    'proxy-authorization': basicAuthorization(decodeURIComponent(proxy.username), decodeURIComponent(proxy.password)),
-  };
+function loginOf({ username, password }: URL): HeaderMap {
+  if (!username) return {};
+  return { 'proxy-authorization': basicAuthorization(decodeURIComponent(username), decodeURIComponent(password)) };
+}
+
+/** Sends the CONNECT for `url`. Any status is an answer. */
+export async function askToConnect(
+  proxy: URL,
+  url: URL,
+  options: RequestOptions & { ca?: Buffer },
+): Promise<{ response: IncomingMessage; socket: Socket }> {
+  const path = `${url.hostname}:${url.port || 443}`;
+  const headers = { ...loginOf(proxy), host: path };
+  const tunnel = await open(proxy, {
+    ...options,
+    ...serverNameOf(proxy),
+    method: 'CONNECT',
+    path,
+    headers,
+    agent: false,
+  });
+  tunnel.once('timeout', () => tunnel.destroy(new Error('the proxy is silent'))).end();
+  const [response, socket] = (await once(tunnel, 'connect')) as [IncomingMessage, Socket];
+  return { response, socket };
+}
+
+/** Node would take the name from the `Host` header, which is that of the origin. */
+function serverNameOf(proxy: URL): { servername: string } {
+  const host = withoutBrackets(proxy.hostname);
+  return { servername: isIP(host) ? '' : host };
+}
+
+/** Git checks a proxy's own certificate against another file than an origin's. */
+function proxyTlsOptions(settings: GitSettings, url: URL, env: NodeJS.ProcessEnv): { ca?: Buffer } {
+  const file = env.GIT_PROXY_SSL_CAINFO || settings.http('proxysslcainfo', url).at(-1) || systemCaFile();
+  return file ? { ca: readFileSync(file) } : {};
+}
+
+function throughProxy(proxy: URL, proxyTls: { ca?: Buffer }, tls: ConnectionOptions | undefined): Opener {
   return async (url, options) => {
     if (!tls) {
-      const headers = { ...options.headers, ...login, host: url.host };
-      return open(proxy, { ...options, path: url.origin + url.pathname + url.search, headers });
+      const headers = { ...options.headers, ...loginOf(proxy), host: url.host };
+      const path = url.origin + url.pathname + url.search;
+      return open(proxy, { ...options, ...proxyTls, ...serverNameOf(proxy), path, headers });
     }
-    const path = `${url.hostname}:${url.port || 443}`;
-    const { signal, timeout } = options;
-    const tunnel = await open(proxy, { method: 'CONNECT', path, headers: { ...login, host: path }, signal, timeout });
-    tunnel.once('timeout', () => tunnel.destroy(new Error('the proxy is silent'))).end();
-    const [{ statusCode }, socket] = (await once(tunnel, 'connect')) as [IncomingMessage, Socket];
-    if (statusCode !== 200) {
+    const { response, socket } = await askToConnect(proxy, url, {
+      ...proxyTls,
+      signal: options.signal,
+      timeout: options.timeout,
+    });
+    if (response.statusCode !== 200) {
       socket.destroy();
-      throw new Error(`the proxy answered ${statusCode}`);
+      throw new Error(`the proxy answered ${response.statusCode}`);
     }
     const { connect } = await import('node:tls');
     const host = withoutBrackets(url.hostname);
@@ -109,5 +146,6 @@ export async function openerFor(settings: GitSettings, url: URL, env: NodeJS.Pro
   if (settings.http('curloptresolve', url).at(-1)) throw unsupported('http.curloptResolve');
   const tls = url.protocol === 'https:' ? await tlsOptions(settings, url, env) : undefined;
   const proxy = await proxyOf(settings, url, env);
-  return proxy ? throughProxy(proxy, tls) : directly(tls);
+  if (!proxy) return directly(tls);
+  return throughProxy(proxy, proxy.protocol === 'https:' ? proxyTlsOptions(settings, url, env) : {}, tls);
 }
