@@ -22,6 +22,7 @@ services:
       - secrets:/var/lib/cachew-secrets
       - envoy:/var/lib/cachew-envoy
       - redis:/var/lib/cachew-redis
+      - ca:/var/lib/cachew-ca
 
   redis:
     <<: *confined
@@ -65,6 +66,23 @@ services:
       interval: 5s
       start_period: 2m
 
+  # Renews the certificates of strategy proxy, and idles without it.
+  certificates:
+    <<: *confined
+    build: .
+    entrypoint: [tini, --, sh, /etc/cachew/with-secrets.sh, cachew]
+    command: [certificates, --renew]
+    restart: unless-stopped
+    network_mode: none
+    depends_on:
+      setup: { condition: service_completed_successfully }
+    env_file: *own-variables
+    environment: { CACHEW_STATE: /var/lib/cachew-envoy }
+    volumes:
+      - ./envoy/compose:/etc/cachew:ro
+      - secrets:/var/lib/cachew-secrets:ro
+      - envoy:/var/lib/cachew-envoy
+
   envoy:
     <<: *confined
     image: envoyproxy/envoy:v1.40.2
@@ -72,6 +90,7 @@ services:
     restart: unless-stopped
     depends_on:
       cachew: { condition: service_healthy }
+      certificates: { condition: service_started }
     ports:
       - "${CACHEW_PUBLISH:-127.0.0.1}:8443:8443"
       - "127.0.0.1:8080:8080"
@@ -83,11 +102,54 @@ services:
       interval: 5s
       start_period: 30s
 
+  # Answers for the listed hosts under their own names. It needs strategy proxy.
+  egress:
+    <<: *confined
+    profiles: [egress]
+    image: envoyproxy/envoy:v1.40.2
+    entrypoint: [envoy, --disable-hot-restart, --log-level, warn, -c, /var/lib/cachew-envoy/egress.yaml]
+    restart: unless-stopped
+    sysctls: { net.ipv4.ip_unprivileged_port_start: 0 }
+    depends_on:
+      cachew: { condition: service_healthy }
+      certificates: { condition: service_started }
+    networks: [default, jobs]
+    volumes:
+      - envoy:/var/lib/cachew-envoy:ro
+    healthcheck:
+      test: [CMD, bash, -c, "</dev/tcp/127.0.0.1/443"]
+      interval: 5s
+      start_period: 30s
+
+  # An example of a runner: docker compose --profile egress run job
+  job:
+    profiles: [job]
+    image: buildpack-deps:bookworm-scm
+    entrypoint: [git, clone, --depth=1, "https://github.com/git/git.git", /tmp/git]
+    depends_on:
+      egress: { condition: service_healthy }
+    # Not the default network, where it could reach the hook.
+    networks: [jobs]
+    # A link's name holds in this container alone. As a network alias, the egress would resolve it to itself.
+    links: ["egress:github.com"]
+    environment:
+      SSL_CERT_FILE: /var/lib/cachew-ca/bundle.pem
+      GIT_SSL_CAINFO: /var/lib/cachew-ca/bundle.pem
+      CURL_CA_BUNDLE: /var/lib/cachew-ca/bundle.pem
+      NODE_EXTRA_CA_CERTS: /var/lib/cachew-ca/bundle.pem
+      REQUESTS_CA_BUNDLE: /var/lib/cachew-ca/bundle.pem
+      CARGO_HTTP_CAINFO: /var/lib/cachew-ca/bundle.pem
+      JAVA_TOOL_OPTIONS: -Djavax.net.ssl.trustStore=/var/lib/cachew-ca/truststore.jks -Djavax.net.ssl.trustStoreType=JKS
+    volumes:
+      - ca:/var/lib/cachew-ca:ro
+
 networks:
+  jobs:
   store:
     internal: true
 
 volumes:
+  ca:
   secrets:
   envoy:
   redis:

@@ -12,6 +12,9 @@ origin "github.com" {
 # Any other public host is fetched on demand. "deny" keeps the cache to the origins above.
 unlisted-origins = "public"
 
+# Makes both ports an HTTP proxy, and lets the egress start. With "public" above, it tunnels to any public host.
+# strategy proxy {}
+
 cache memory {}
 cache disk {
   limit-mb = 20000

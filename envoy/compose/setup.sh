@@ -14,3 +14,15 @@ done
 cd /var/lib/cachew-envoy
 CACHEW_STATE=$PWD sh /etc/cachew/with-secrets.sh cachew envoy-config --service-host cachew >envoy.yaml.new
 mv envoy.yaml.new envoy.yaml
+
+# The same for the egress. Without strategy proxy there is none to write, and any other mistake has stopped this already.
+CACHEW_STATE=$PWD sh /etc/cachew/with-secrets.sh cachew envoy-config --service-host cachew --egress 0.0.0.0:443 \
+  >egress.yaml 2>/dev/null || rm egress.yaml
+
+# For jobs: the proxy's CA with the usual authorities, as PEM and for Java.
+if [ -f egress.yaml ]; then
+  CACHEW_STATE=$PWD sh /etc/cachew/with-secrets.sh cachew certificates >proxy-ca.pem
+  umask 022
+  cachew env --no-proxy --ca-file proxy-ca.pem --directory /var/lib/cachew-ca >/dev/null
+  chmod 755 /var/lib/cachew-ca
+fi

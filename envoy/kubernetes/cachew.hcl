@@ -17,6 +17,12 @@ origin "git.example.com" {
 
 unlisted-origins = "deny"
 
+# For ../egress, uncomment these lines. Only its pods set the variables, and so only they read the CA's key.
+# strategy proxy {
+#   ca-cert-file = "${CACHEW_CA_CERT:-}"
+#   ca-key-file  = "${CACHEW_CA_KEY:-}"
+# }
+
 opa {
   policy-file = "./policy.rego"
 }

@@ -12,6 +12,7 @@ import { debianTool } from '../support/tools.ts';
 import { composeModel, composeProject } from './compose.ts';
 import { itCachesClones, itFailsOpen, itGuardsAdmin, itPassesDoctor, newRepository } from './proofs.ts';
 import { shipped, valuesOf } from './site.ts';
+import { assertJobVariables, itServesBySni } from './sni.ts';
 
 describe('docker compose config', () => {
   let services;
@@ -26,6 +27,7 @@ describe('docker compose config', () => {
 
   it('runs the versions that the tests run', () => {
     assert.equal(services.envoy.image, `envoyproxy/envoy:v${PINNED_VERSIONS.envoy}`);
+    assert.equal(services.egress.image, services.envoy.image);
     assert.ok(shipped('Dockerfile').includes(`openpolicyagent/opa:${PINNED_VERSIONS.opa}-static`));
   });
 
@@ -48,12 +50,26 @@ describe('docker compose config', () => {
     const named = ({ volumes }) => volumes.filter(({ type }) => type === 'volume').map(({ target }) => target);
     assert.deepEqual(new Set([services.setup, services.cachew].flatMap(named)), new Set(owned.split(' ')));
     assert.deepEqual(new Set(Object.values(services).flatMap(named)), new Set(owned.split(' ')));
-    for (const { user } of Object.values(services)) assert.equal(user, '1000:1000');
+    const { job: _, ...own } = services;
+    for (const { user } of Object.values(own)) assert.equal(user, '1000:1000');
   });
 
   it('lets Envoy reach the service, and only the service reach Redis', () => {
     const networks = ['envoy', 'cachew', 'redis'].map((name) => Object.keys(services[name].networks));
     assert.deepEqual(networks, [['default'], ['default', 'store'], ['store']]);
+  });
+
+  it("sends a job's listed hosts to the egress, by names that the cache itself does not see, and no further", () => {
+    assert.deepEqual([services.job.links, Object.keys(services.job.networks)], [['egress:github.com'], ['jobs']]);
+    assert.deepEqual(
+      Object.keys(services).filter((name) => 'jobs' in (services[name].networks ?? {})),
+      ['egress', 'job'],
+    );
+    assert.deepEqual(valuesOf(services, 'aliases'), []);
+    assert.deepEqual(
+      services.job.volumes.map(({ source }) => source),
+      ['ca'],
+    );
   });
 });
 
@@ -81,6 +97,8 @@ describe("the compose file's services, as processes", () => {
     () => project.way,
     () => secret('admin-token'),
   );
+
+  it('keeps the renewer running with nothing to renew', () => assert.ok(project.isRunning('certificates')));
 
   it('makes its own secrets, which only its user can read', () => {
     assert.equal(new Set(secrets().filter((value) => /^[0-9a-f]{64}$/.test(value))).size, 3);
@@ -124,5 +142,38 @@ describe("the compose file's services, as processes", () => {
 
   it('fails the health checks while the service is down', async () => {
     assert.deepEqual([await project.isHealthy('cachew'), await project.isHealthy('envoy')], [false, false]);
+  });
+});
+
+describe("the compose file's egress, as processes", () => {
+  let origin;
+  let project;
+  before(async () => {
+    origin = await startGitOrigin({ tls: true });
+    project = await composeProject(origin, undefined, { '# strategy proxy {}': 'strategy proxy {}' });
+    await project.up('egress');
+    await project.up();
+  });
+  after(async () => {
+    origin.close();
+    await project?.down();
+  });
+
+  itServesBySni(() => ({ origin, port: project.ports[443], env: project.environmentOf('job') }));
+
+  it('gives a job of any user the files and variables of `cachew env`', async () => {
+    const folder = join(project.root, '/var/lib/cachew-ca');
+    assert.deepEqual(
+      [folder, join(folder, 'bundle.pem')].map((path) => statSync(path).mode & 0o777),
+      [0o755, 0o644],
+    );
+    await assertJobVariables(project.environmentOf('job'), folder);
+  });
+
+  it('is a proxy at its published port too, under the same CA', async () => {
+    const { name } = await newRepository({ origin });
+    const env = { ...project.environmentOf('job'), HTTPS_PROXY: `http://127.0.0.1:${project.ports[8080]}` };
+    const cloneOnce = async () => (await origin.count(() => clone(`https://github.com/${name}`, [], { env }))).packs;
+    assert.deepEqual([await cloneOnce(), await cloneOnce(), project.isRunning('certificates')], [1, 0, true]);
   });
 });

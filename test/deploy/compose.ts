@@ -14,21 +14,21 @@ import { assertEnvoyStaysOnLoopback, assertServiceStaysOnLoopback, redisFolder, 
 /** `docker compose config`, which needs no engine. */
 export async function composeModel() {
   const compose = await condaTool('docker-compose', 'docker-compose=5.5.1');
-  const args = ['-f', packagedFile('docker-compose.yml'), 'config', '--format', 'json'];
+  const args = ['-f', packagedFile('docker-compose.yml'), '--profile', '*', 'config', '--format', 'json'];
   const { code, stdout, stderr } = await run(compose, args, { env: { CACHEW_PUBLISH: '' } });
   assert.deepEqual([code, stderr], [0, '']);
   return JSON.parse(stdout);
 }
 
 /** `path` holds the folders that have `cachew` and `node`; by default they are this checkout's. */
-export async function composeProject(origin, path = undefined) {
+export async function composeProject(origin, path = undefined, edits = {}) {
   const { services } = await composeModel();
   const root = scratch('compose');
   const mounts = Object.values(services).flatMap(({ volumes }) => volumes);
   const folders = Object.fromEntries(mounts.map(({ target }) => [target, join(root, target)]));
   for (const folder of [...Object.values(folders), join(root, 'bin')]) mkdirSync(folder, { recursive: true });
   const ports = {};
-  for (const port of [6379, 8080, 8443, 9001, 9002]) ports[port] = await freePort();
+  for (const port of [443, 6379, 8080, 8443, 9001, 9002]) ports[port] = await freePort();
   const local = {
     ...folders,
     ...ports,
@@ -39,6 +39,7 @@ export async function composeProject(origin, path = undefined) {
     '--service-host cachew': '--service-host localhost',
     '"https://github.com"': `"${origin.url}"\n  ca-file = "${origin.caFile}"`,
     'unlisted-origins = "public"': 'unlisted-origins = "deny"',
+    ...edits,
   };
   const { source, target } = mounts.find(({ type }) => type === 'bind');
   for (const name of readdirSync(source))
@@ -58,6 +59,7 @@ export async function composeProject(origin, path = undefined) {
   };
   const read = (path) => readFileSync(join(root, path), 'utf8').trim();
   const running = new Map();
+  const started = new Set();
 
   async function isHealthy(name) {
     const [form, ...words] = services[name].healthcheck.test;
@@ -65,13 +67,17 @@ export async function composeProject(origin, path = undefined) {
   }
 
   async function up(name) {
-    const { entrypoint, command, healthcheck, depends_on = {} } = services[name];
+    const { entrypoint, command, healthcheck, restart, environment = {}, depends_on = {} } = services[name];
+    if (started.has(name)) return;
+    started.add(name);
     for (const earlier of Object.keys(depends_on)) await up(earlier);
+    const own = Object.entries(environment).map(([key, value]) => [key, rewrite(value, local)]);
+    const options = { env: { ...env, ...Object.fromEntries(own) } };
     const words = [...entrypoint, ...(command ?? [])];
-    if (!healthcheck) return invoke(mustRun, words);
-    if (name === 'envoy') assertEnvoyStaysOnLoopback(parse(read('/var/lib/cachew-envoy/envoy.yaml')));
-    running.set(name, invoke(launch, words));
-    await untilUp(running.get(name), () => isHealthy(name));
+    if (!restart) return invoke(mustRun, words, options);
+    if (words[0] === 'envoy') assertEnvoyStaysOnLoopback(parse(read(words.at(-1))));
+    running.set(name, invoke(launch, words, options));
+    if (healthcheck) await untilUp(running.get(name), () => isHealthy(name));
   }
 
   /** With Docker's signal, which tini and the scripts must pass on. */
@@ -82,9 +88,13 @@ export async function composeProject(origin, path = undefined) {
     read,
     isHealthy,
     stop,
-    up: () => up('envoy'),
+    up: (name = 'envoy') => up(name),
+    isRunning: (name) => running.get(name)?.ended === false,
+    /** A container's variables. */
+    environmentOf: (name) => JSON.parse(rewrite(JSON.stringify(services[name].environment), folders)),
     async down() {
-      for (const name of ['envoy', 'cachew', 'redis']) await stop(name);
+      for (const name of ['egress', 'envoy', 'certificates', 'cachew', 'redis']) await stop(name);
+      started.clear();
     },
     get way() {
       return door({

@@ -90,7 +90,8 @@ export const redisFolder = async () => join(await debianTool('redis-server', 're
 /** The pods of a kustomization: Redis by its own command, and replicas on the ConfigMap, variables and probes. */
 export async function startPods(objects, origin, count = 2) {
   const secret = { 'ticket-secret': randomBytes(16).toString('hex'), 'admin-token': 'admin', 'redis-password': 'p w' };
-  const containerOf = (kind) => only(objects, kind).spec.template.spec.containers[0];
+  const containerOf = (kind) =>
+    only(objects, kind, kind === 'Deployment' ? 'redis' : 'cachew').spec.template.spec.containers[0];
   const envOf = ({ env }) =>
     Object.fromEntries(env.map(({ name, valueFrom }) => [name, secret[valueFrom.secretKeyRef.key]]));
   const [redisPort, redisData] = [await freePort(), scratch('redis')];
@@ -121,13 +122,17 @@ export async function startPods(objects, origin, count = 2) {
     const program = await serve(file, hookPort, envOf(container));
     for (const { httpGet } of [container.readinessProbe, container.livenessProbe])
       assert.equal((await request(`http://127.0.0.1:${streamPort}`, httpGet.path)).status, 200);
-    return { program, hookPort, streamPort };
+    return { program, hookPort, streamPort, file };
   };
   const replicas = await Promise.all(Array.from({ length: count }, startReplica));
   const stopService = () => Promise.all(replicas.map(({ program }) => program.stop()));
   return {
     adminToken: secret['admin-token'],
     ports: { 9001: replicas.map(({ hookPort }) => hookPort), 9002: replicas.map(({ streamPort }) => streamPort) },
+    /** Runs a command in the first replica's container. */
+    exec: (args) =>
+      mustRun(process.execPath, [CLI, ...args], { env: { ...envOf(container), CACHEW_CONFIG: replicas[0].file } }),
+    folder: join(replicas[0].file, '..'),
     stopService,
     async restartRedis() {
       await redis.stop('SIGTERM');

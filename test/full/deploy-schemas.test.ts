@@ -28,11 +28,11 @@ describe('a Kubernetes API server with the CRDs of Istio and Envoy Gateway', () 
   });
   after(() => server?.close());
 
-  for (const folder of ['envoy/kubernetes', 'envoy/istio', 'envoy/gateway'])
+  for (const folder of ['envoy/kubernetes', 'envoy/istio', 'envoy/egress', 'envoy/gateway'])
     it(`takes ${folder} with no warning`, async () =>
       assert.equal(await mustPass(...dryRun, '-k', packagedFile(folder)), ''));
 
-  for (const file of ['envoy/istio', 'envoy/gateway'].flatMap(appliedSingly))
+  for (const file of ['envoy/istio', 'envoy/egress', 'envoy/gateway'].flatMap(appliedSingly))
     it(`takes ${file} with no warning`, async () =>
       assert.equal(await mustPass(...dryRun, '-f', packagedFile(file)), ''));
 

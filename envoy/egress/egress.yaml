@@ -1,0 +1,144 @@
+# Envoy's config is made from the service's own cachew.hcl, so a host is listed once.
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: cachew-egress
+  namespace: cachew
+spec:
+  replicas: 2
+  selector:
+    matchLabels: { app.kubernetes.io/name: envoy, app.kubernetes.io/instance: cachew-egress }
+  template:
+    metadata:
+      labels:
+        # The service's NetworkPolicy lets this name reach the hook.
+        app.kubernetes.io/name: envoy
+        app.kubernetes.io/instance: cachew-egress
+        # A sidecar would hide the client's address, and route by Host what must go to one replica.
+        sidecar.istio.io/inject: "false"
+    spec:
+      terminationGracePeriodSeconds: 130
+      automountServiceAccountToken: false
+      enableServiceLinks: false
+      securityContext:
+        runAsNonRoot: true
+        runAsUser: 1000
+        runAsGroup: 1000
+        fsGroup: 1000
+        seccompProfile: { type: RuntimeDefault }
+      topologySpreadConstraints:
+        - maxSkew: 1
+          topologyKey: kubernetes.io/hostname
+          whenUnsatisfiable: ScheduleAnyway
+          labelSelector:
+            matchLabels: { app.kubernetes.io/instance: cachew-egress }
+      initContainers:
+        - name: config
+          image: cachew-envoy
+          command:
+            - sh
+            - -ec
+            - >-
+              cachew envoy-config --config /etc/cachew/cachew.hcl --egress 0.0.0.0:8443
+              --service-host cachew-replicas.cachew.svc.cluster.local >/var/lib/cachew/envoy.yaml
+          env: &variables
+            - { name: CACHEW_CA_CERT, value: /etc/cachew-ca/tls.crt }
+            - { name: CACHEW_CA_KEY, value: /etc/cachew-ca/tls.key }
+            # cachew.hcl names these, and this pod has no use for them.
+            - { name: CACHEW_SECRET, value: unused }
+            - { name: CACHEW_ADMIN, value: unused }
+            - { name: REDIS_PASSWORD, value: unused }
+          resources: &small
+            requests: { cpu: 10m, memory: 128Mi }
+            limits: { memory: 256Mi }
+          securityContext: &confined
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: { drop: [ALL] }
+          volumeMounts: &mounts
+            - { name: config, mountPath: /etc/cachew, readOnly: true }
+            - { name: ca, mountPath: /etc/cachew-ca, readOnly: true }
+            - { name: state, mountPath: /var/lib/cachew }
+      containers:
+        - name: envoy
+          image: envoyproxy/envoy:v1.40.2
+          command: [envoy, --disable-hot-restart, --concurrency, "2", --log-level, warn, -c, /var/lib/cachew/envoy.yaml]
+          ports:
+            - { name: tls, containerPort: 8443 }
+          readinessProbe:
+            tcpSocket: { port: tls }
+            periodSeconds: 5
+          lifecycle:
+            # The pod leaves its Service at once, and Envoy cuts what is left when it is told to stop.
+            preStop:
+              sleep: { seconds: 120 }
+          resources:
+            requests: { cpu: 500m, memory: 256Mi }
+            limits: { memory: 2Gi }
+          securityContext: *confined
+          # It gets each host's key, and not the CA's.
+          volumeMounts:
+            - { name: state, mountPath: /var/lib/cachew, readOnly: true }
+        - name: certificates
+          image: cachew-envoy
+          args: [certificates, --renew, --config, /etc/cachew/cachew.hcl]
+          env: *variables
+          resources: *small
+          securityContext: *confined
+          volumeMounts: *mounts
+      volumes:
+        - name: config
+          configMap: { name: cachew }
+        - name: ca
+          secret: { secretName: cachew-proxy-ca, defaultMode: 288 } # 0440
+        - name: state
+          emptyDir: { medium: Memory }
+---
+apiVersion: v1
+kind: Service
+metadata:
+  name: cachew-egress
+  namespace: cachew
+spec:
+  selector: { app.kubernetes.io/instance: cachew-egress }
+  ports:
+    - { name: tls, port: 443, targetPort: tls }
+---
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata:
+  name: cachew-egress
+  namespace: cachew
+spec:
+  maxUnavailable: 1
+  unhealthyPodEvictionPolicy: AlwaysAllow
+  selector:
+    matchLabels: { app.kubernetes.io/instance: cachew-egress }
+---
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata:
+  name: cachew-egress
+  namespace: cachew
+spec:
+  podSelector:
+    matchLabels: { app.kubernetes.io/instance: cachew-egress }
+  policyTypes: [Ingress]
+  ingress:
+    - from:
+        - namespaceSelector:
+            matchLabels: { kubernetes.io/metadata.name: ci }
+      ports: [{ port: 8443 }]
+---
+# The egress has no sidecar, so a mesh that requires mutual TLS would shut it out. NetworkPolicies still guard these ports.
+apiVersion: security.istio.io/v1
+kind: PeerAuthentication
+metadata:
+  name: cachew-from-egress
+  namespace: cachew
+spec:
+  selector:
+    matchLabels: { app.kubernetes.io/name: cachew }
+  portLevelMtls:
+    "9001": { mode: PERMISSIVE }
+    "9002": { mode: PERMISSIVE }
