@@ -194,9 +194,7 @@ export class CachedRead {
   async #checkAccess(): Promise<ReadResult | undefined> {
     const { access, source } = this.#plan;
     if (!access || this.#access !== 'unchecked') return undefined;
-    const check = await waitsOf(this.#signal).upstream.time(
-      this.#parts.grants.check(access, this.#plan.subject, this.#caller),
-    );
+    const check = await this.#parts.grants.check(access, this.#plan.subject, this.#caller, waitsOf(this.#signal));
     this.#access = check.kind;
     if (check.kind !== 'unproven') return undefined;
     const refusal = relay(check.reply, 'pass', 'no-grant');

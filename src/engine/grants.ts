@@ -11,6 +11,7 @@ import { KIB, SECOND_MS } from '../base/units.ts';
 import { Attempts } from '../origin/attempts.ts';
 import { type Demand, withDemand } from '../origin/demand.ts';
 import type { MetadataStore } from '../store/contract.ts';
+import { Waits, waitsOf } from '../telemetry/waits.ts';
 import type { Keys } from './keys.ts';
 import type { Access, AccessCheck, CachePlan } from './plan.ts';
 import type { Silences } from './silence.ts';
@@ -35,6 +36,7 @@ function isRateLimited(result: AccessCheck | CacheError): boolean {
 interface Probe {
   readonly attempts: Attempts;
   readonly result: Promise<AccessCheck>;
+  readonly waits: Waits;
 }
 
 /** Keeps cached bytes from everyone whom the origin has not lately admitted with their own credential. */
@@ -65,17 +67,26 @@ export class Grants {
     access: Access,
     subject: CachePlan['subject'],
     caller: Pick<Demand, 'client' | 'sinceMs'> = { client: '', sinceMs: Date.now() },
+    waits = new Waits(),
   ): Promise<AccessCheck> {
     if (await this.holds(access)) return { kind: 'granted' };
     const urgent = await this.holdsInOutage(access);
     const key = [await this.#keys.ofGrant(access), access.claim?.id, access.probeKey, urgent].join('\n');
     const begin = (): Probe => this.#probes.get(key) ?? this.#begin(key, access, subject, { ...caller, urgent });
     const joined = this.#probes.has(key);
-    const { attempts, result: probed } = begin();
+    const probe = begin();
+    const { attempts, result: probed } = probe;
+    const outcomeOf = (each: Probe): Promise<AccessCheck> => waits.share(each.waits, each.result);
     // The caller who began it may have been unable to wait as long as this one can.
-    if (!urgent) return joined && isRateLimited(await probed.catch(toCacheError)) ? begin().result : probed;
+    if (!urgent)
+      return joined && isRateLimited(await outcomeOf(probe).catch(toCacheError))
+        ? outcomeOf(begin())
+        : outcomeOf(probe);
     const patience = { patienceMs: access.patienceMs, attempts };
-    const result = await this.#silences.wait(subject, probed.catch(toCacheError), isTimeout, patience);
+    const result = await waits.share(
+      probe.waits,
+      this.#silences.wait(subject, probed.catch(toCacheError), isTimeout, patience),
+    );
     if (!result) return { kind: 'outage' };
     if (result instanceof CacheError) return isOutage(result.status) ? { kind: 'outage' } : Promise.reject(result);
     return result.kind === 'unproven' && isOutage(result.reply.status) ? { kind: 'outage' } : result;
@@ -116,8 +127,9 @@ export class Grants {
       const message = `the origin did not answer within ${PROBE_TIMEOUT_MS / SECOND_MS} s`;
       aborter.abort(new CacheError('origin-silent', message, { status: 504 }));
     });
-    this.#probes.set(key, { attempts, result });
-    return { attempts, result };
+    const probe = { attempts, result, waits: waitsOf(signal) };
+    this.#probes.set(key, probe);
+    return probe;
   }
 
   async #probe(

@@ -95,15 +95,23 @@ export async function admit(
     repository: match.repository,
     action: match.action,
   });
-  const client = decision.clientIp;
+  const { clientIp: client, team } = decision;
   return {
     request,
     match,
     authority: line.authority,
     client,
+    team,
     startedAt,
     line,
-    claims: { scheme, client, inPlace: placed?.inPlace?.name, proxied, allowedInOutage: decision.allowedInOutage },
+    claims: {
+      scheme,
+      client,
+      team,
+      inPlace: placed?.inPlace?.name,
+      proxied,
+      allowedInOutage: decision.allowedInOutage,
+    },
     direct,
     // A login for the cache itself, which the policy has now seen. Envoy would pass it on to the origin.
     withheld: 'proxy-authorization' in headers ? [...withheld, 'proxy-authorization'] : withheld,

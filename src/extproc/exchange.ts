@@ -22,6 +22,7 @@ import { answerHeaders } from '../listener/answer-headers.ts';
 import { usableChallenges } from '../listener/connection-login.ts';
 import { CLIENT_LEFT_STATUS, type Ending, type ListenerContext, reportRequest } from '../listener/context.ts';
 import { HASH_HEADER, ROUTE_HEADER, STREAM_ROUTE, TICKET_HEADER } from '../listener/ticket.ts';
+import { isRateLimit } from '../origin/rate-limits.ts';
 import { errorPlan } from '../protocols/router.ts';
 import { type AdmittedRequest, admit } from './admission.ts';
 import { type EnvoyMessage, type HeadersMessage, type HookMessage, immediateResponse, proceed } from './messages.ts';
@@ -245,7 +246,7 @@ export class Exchange {
     const subject = { protocol, repository, origin: origin?.name ?? 'unlisted' };
     this.#context.events.emit('originRequest', {
       ...subject,
-      status: status === CLIENT_LEFT_STATUS ? 0 : status,
+      status: status === CLIENT_LEFT_STATUS ? 0 : isRateLimit({ status, headers }) ? 429 : status,
       headers,
     });
     this.#context.events.emit('originBytes', subject, bytes);

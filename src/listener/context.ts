@@ -50,6 +50,7 @@ export interface Ending {
 export interface RequestContext extends Routed {
   readonly authority: string;
   readonly client: string;
+  readonly team: string | undefined;
   /** From `performance.now()`. */
   readonly startedAt: number;
 }
@@ -72,6 +73,7 @@ export function reportRequest(
     host: current.authority,
     path: request.path,
     client: current.client,
+    team: current.team,
     protocol: match.protocol,
     repository: match.repository,
     origin: match.origin && (match.origin.config ? match.origin.name : 'unlisted'),

@@ -19,6 +19,7 @@ export interface TicketClaims {
   readonly client: string;
   /** The name of the origin that was addressed in place. */
   readonly inPlace?: string | undefined;
+  readonly team?: string | undefined;
   /** See `PolicyDecision.allowedInOutage`. */
   readonly allowedInOutage?: boolean | undefined;
 }

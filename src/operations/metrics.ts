@@ -61,7 +61,7 @@ function describeHealth(out: Exposition, context: OperationsContext, state: () =
   );
   out.gauge(
     'cachew_origin_waiting_requests',
-    "Requests that wait for an origin's rate limit or budget.",
+    "Requests that wait for an origin's rate limit, budget or places for fills.",
     ['origin'],
     () => known().map(({ origin, waiting }) => ({ labels: { origin }, value: waiting })),
   );

@@ -23,7 +23,7 @@ export function quotaIsLow({ quota }: OriginReport): boolean {
 
 function ofOrigins({ origins, generatedAtMs }: Facts): Problem[] {
   return origins.flatMap((report): Problem[] => {
-    const { origin, state, sinceMs = generatedAtMs, lastError, quota, waiting, staleOfLate } = report;
+    const { origin, state, sinceMs = generatedAtMs, lastError, quota, waiting, pausedUntilMs, staleOfLate } = report;
     if (state === 'ok' || state === 'idle') {
       const text = `${origin} has ${formatCount(quota?.remaining ?? 0)} requests left of its quota`;
       return quotaIsLow(report) ? [{ topic: 'quota', severity: 'warning', text }] : [];
@@ -31,6 +31,7 @@ function ofOrigins({ origins, generatedAtMs }: Facts): Problem[] {
     const sentences = [
       `${origin} has been ${state} for ${formatDuration(Math.max(1000, generatedAtMs - sinceMs))}`,
       lastError && `Last error: ${lastError.text}`,
+      pausedUntilMs && `Its pause ends in ${formatDuration(Math.max(1000, pausedUntilMs - generatedAtMs))}`,
       waiting > 0 && `Requests that wait for it: ${formatCount(waiting)}`,
       staleOfLate > 0 && `Stale answers in the last ${FAILURES_SHOWN_MINUTES} minutes: ${formatCount(staleOfLate)}`,
     ];

@@ -98,6 +98,7 @@ function originReports(
       ...worst,
       lastError: group.flatMap(({ lastError }) => lastError ?? []).sort((a, b) => b.atMs - a.atMs)[0],
       requestsPerMinute: sumOf(group, ({ requestsPerMinute }) => requestsPerMinute),
+      pausedUntilMs: Math.max(...group.map(({ pausedUntilMs }) => pausedUntilMs ?? 0)) || undefined,
       waiting: sumOf(group, ({ waiting }) => waiting),
       quota: quotas.find(isIt),
       staleOfLate: ofLate.origins.find(isIt)?.stale ?? 0,

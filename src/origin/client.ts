@@ -28,7 +28,7 @@ export class OriginClient {
     this.#connections = connections;
     this.#events = events;
     this.#idleTimeoutMs = idleTimeoutMs;
-    this.#pacer = new Pacer(idleTimeoutMs);
+    this.#pacer = new Pacer(idleTimeoutMs, events);
   }
 
   async fetch(request: OriginRequest): Promise<OriginReply> {

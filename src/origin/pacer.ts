@@ -9,6 +9,7 @@ import type { CallerPath, ReleasePlace } from '../base/fair-queue.ts';
 import { hashParts } from '../base/hash.ts';
 import { bodyStream, closeBody, type HeaderMap, isRepeatable, type Reply } from '../base/http.ts';
 import { SECOND_MS } from '../base/units.ts';
+import type { Events, OriginSubject } from '../telemetry/events.ts';
 import { waitsOf } from '../telemetry/waits.ts';
 import { Attempts } from './attempts.ts';
 import { type Allowance, Budget } from './budget.ts';
@@ -43,6 +44,10 @@ interface Pending extends PacedRequest {
   readonly keys: PauseKeys | undefined;
 }
 
+function subjectOf({ request, owner }: PacedRequest): OriginSubject {
+  return { ...request.subject, origin: owner?.name ?? 'unlisted' };
+}
+
 function ownReply(reply: Reply): OriginReply {
   return { ...reply, redirects: [], framed: true };
 }
@@ -62,6 +67,7 @@ function holdingPlace(reply: OriginReply, release: ReleasePlace): OriginReply {
 
 export class Pacer {
   readonly #idleTimeoutMs: number;
+  readonly #events: Events;
   readonly #throttle = new Throttle();
   readonly #budgets = new Map<ListedOrigin, Budget>();
   readonly #fillPlaces = new LRUCache<string, FillPlaces>({
@@ -70,7 +76,8 @@ export class Pacer {
   });
   #waiting = 0;
 
-  constructor(idleTimeoutMs: number) {
+  constructor(idleTimeoutMs: number, events: Events) {
+    this.#events = events;
     this.#idleTimeoutMs = idleTimeoutMs;
   }
 
@@ -110,12 +117,15 @@ export class Pacer {
     };
   }
 
-  async #wait<T>({ attempts, request }: Pending, wait: Promise<T>, cause: 'pause' | 'queue'): Promise<T> {
+  async #wait<T>(pending: Pending, wait: Promise<T>, cause: 'pause' | 'queue'): Promise<T> {
+    const { attempts, request } = pending;
     this.#waiting++;
+    this.#events.emit('originWait', subjectOf(pending), 1);
     try {
       return await waitsOf(request.signal).inQueue(attempts.during(wait, cause));
     } finally {
       this.#waiting--;
+      this.#events.emit('originWait', subjectOf(pending), -1);
     }
   }
 
@@ -186,6 +196,8 @@ export class Pacer {
     attempts.noteTurnedAway();
     const found = { ...reply, inBody: inBody !== undefined, redirected: reply.redirects.length > 0 };
     this.#throttle.noteLimit(keys, found, sentAt);
+    const untilMs = Math.max(...this.#throttle.pausesOver(keys).map((pause) => pause.untilMs));
+    this.#events.emit('originLimited', subjectOf(pending), { untilMs, status: answer.status });
     const waits = this.#throttle.pausesOver(keys).every((pause) => pause.admits(patience));
     if (!waits || !isRepeatable(request.body)) return { ...reply, status: 429 };
     closeBody(reply.body);

@@ -56,8 +56,9 @@ async function fromBundle(file: string, data: object, { builtins, lends }: Build
     allow: entrypointOf('allow'),
     lend: hasLend ? entrypointOf('lend') : undefined,
     vouch: evaluator.hasRule(ownRule('vouch')) ? entrypointOf('vouch') : undefined,
+    team: evaluator.hasRule(ownRule('team')) ? entrypointOf('team') : undefined,
   };
-  const names = (['allow', 'lend', 'vouch'] as const).filter((name) => rules[name]);
+  const names = (['allow', 'lend', 'vouch', 'team'] as const).filter((name) => rules[name]);
   if (!rules.allow)
     throw badPolicy(`${file}: the bundle has no entry point that we know; build it with -e ${ownRule('allow')}`);
   checkBuiltins(evaluator, () => file);
@@ -65,9 +66,10 @@ async function fromBundle(file: string, data: object, { builtins, lends }: Build
   // The bundle's Rego lacks the entry point's rules, but its wasm names each function and field that is in use.
   if (unwrapped.length > 0 && bundle.wasm.includes('opa_cidr_contains') && bundle.wasm.includes('remote_addr')) {
     const flags = unwrapped.map((name) => `-e ${entryRule(name)}`).join(' ');
+    const modules = ['entry', ...(unwrapped.includes('team') ? ['entry-team'] : [])];
     throw badPolicy(
       `${file}: in this bundle net.cidr_contains cannot match input.remote_addr, which has a port. Use ` +
-        `input.remote_ip throughout, or add these to opa build: ${flags} ${packagedFile('policy/entry.rego')}`,
+        `input.remote_ip throughout, or add these to opa build: ${flags} ${modules.map((name) => packagedFile(`policy/${name}.rego`)).join(' ')}`,
     );
   }
   return {
@@ -89,6 +91,8 @@ export async function buildPolicy(opa: OpaConfig, options: BuildOptions): Promis
   let rules: RuleName[] = ['allow'];
   if (lends) rules.push('lend');
   if (policy.text.includes('vouch')) rules.push('vouch');
+  // At the start of a line, since policies that never meant to name a team often use the word.
+  if (/^\s*(default\s+)?team\s*:?=/m.test(policy.text)) rules.push('team');
   let wasm = await compilePolicy(policy, rules, signal);
   while (typeof wasm === 'string') {
     if (wasm === 'allow')

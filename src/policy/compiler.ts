@@ -82,7 +82,7 @@ async function runOpa<T>(run: OpaRun, read: (outcome: OpaOutcome) => T | Promise
 }
 
 /** Resolves to the name of a rule instead, if the policy lacks it. */
-export function compilePolicy(
+export async function compilePolicy(
   policy: LoadedText,
   rules: readonly RuleName[],
   signal: AbortSignal,
@@ -90,7 +90,9 @@ export function compilePolicy(
   // Naming the policy's own rule too makes opa refuse one that lacks it. Otherwise it would be built, and always deny.
   const entrypoints = rules.flatMap((name) => ['-e', entryRule(name), '-e', ownRule(name)]);
   const args = ['build', '-t', 'wasm', ...entrypoints, '-o', 'bundle.tar.gz'];
-  return runOpa({ args, files: { 'policy.rego': policy.text }, modules: { policy }, signal }, async (outcome) => {
+  const files: Record<string, string> = { 'policy.rego': policy.text };
+  if (rules.includes('team')) files['entry-team.rego'] = await readFile(packagedFile('policy/entry-team.rego'), 'utf8');
+  return runOpa({ args, files, modules: { policy }, signal }, async (outcome) => {
     const output = outcome.stdout + outcome.stderr;
     const lacking = rules.find((name) => output.includes(`entrypoint "${ownRule(name)}"`));
     if (lacking) return lacking;

@@ -31,6 +31,8 @@ export interface PolicyDecision {
   readonly allowed: boolean;
   /** The policy also answers for this caller while the origin cannot. */
   readonly allowedInOutage?: boolean;
+  /** For the log and the usage figures. */
+  readonly team?: string;
   /** The client's address as the policy saw it. */
   readonly clientIp: string;
   /** Why the policy could not decide, which denies. It holds no credential. */

@@ -20,8 +20,8 @@ import { badPolicy } from './sources.ts';
 
 /** Under the five seconds that Envoy gives the hook, so that the client gets our denial and not a timeout. */
 const DECISION_TIMEOUT_MS = 4 * SECOND_MS;
-/** What is left of those five seconds. */
-const VOUCH_TIMEOUT_MS = 0.5 * SECOND_MS;
+/** What is left of those five seconds, for `vouch` and `team` side by side. */
+const FOLLOW_UP_TIMEOUT_MS = 0.5 * SECOND_MS;
 const MAX_FETCHES_PER_DECISION = 16;
 
 function undecided(message: string): never {
@@ -34,20 +34,20 @@ function holds(policy: BuiltPolicy, name: RuleName, input: object): boolean {
   return value === true;
 }
 
-function decide(evaluate: () => boolean, host: Host, http: HttpSender, timeoutMs: number): boolean | Promise<boolean> {
+function decide<Value>(evaluate: () => Value, host: Host, http: HttpSender, timeoutMs: number): Value | Promise<Value> {
   const decision = { nowMs: Date.now(), answers: new Map<string, ArrayBuffer>() };
   const run = (): Pass => host.run(decision, evaluate);
   let pass = run();
-  if (pass.kind === 'done') return pass.value === true;
+  if (pass.kind === 'done') return pass.value as Value;
 
   let expired = false;
-  async function fetchAndRun(): Promise<boolean> {
+  async function fetchAndRun(): Promise<Value> {
     for (let fetches = 0; pass.kind === 'waiting' && !expired; fetches++) {
       if (fetches === MAX_FETCHES_PER_DECISION) undecided(`the policy calls http.send more than ${fetches} times`);
       decision.answers.set(pass.request.key, await http.send(pass.request));
       pass = run();
     }
-    return pass.kind === 'done' && pass.value === true;
+    return pass.kind === 'done' ? (pass.value as Value) : undecided('the policy ran out of time');
   }
   return withDeadline(fetchAndRun(), timeoutMs, () => {
     expired = true;
@@ -103,7 +103,13 @@ export async function loadCustomRules(opa: OpaConfig, config: Config, { events, 
       const current = policy;
       if (!current.rules.includes('vouch')) return false;
       const input = encodeForPolicy(policyInput(question, client));
-      return decide(() => holds(current, 'vouch', input), host, http, VOUCH_TIMEOUT_MS);
+      return decide(() => holds(current, 'vouch', input), host, http, FOLLOW_UP_TIMEOUT_MS);
+    },
+    teamOf(question, client) {
+      const current = policy;
+      if (!current.rules.includes('team')) return undefined;
+      const input = encodeForPolicy(policyInput(question, client));
+      return decide(() => current.evaluate('team', input), host, http, FOLLOW_UP_TIMEOUT_MS);
     },
     async close() {
       closing.abort();

@@ -4,6 +4,7 @@ import { type ClientAddress, clientAddress } from './client-address.ts';
 import type { Policy, PolicyDecision, PolicyRequest } from './contract.ts';
 import { loadDefaultRules } from './default-rules.ts';
 import type { PolicyServices } from './rules.ts';
+import { teamNamer } from './team.ts';
 
 /** Throws a `bad-config` error, with the file and line, for a policy that cannot be used. */
 export async function loadPolicy(config: Config, services: PolicyServices): Promise<Policy> {
@@ -12,7 +13,18 @@ export async function loadPolicy(config: Config, services: PolicyServices): Prom
     ? await (await import('./custom-rules.ts')).loadCustomRules(config.opa, config, services)
     : await loadDefaultRules(config.adminToken !== undefined);
 
+  const withTeam = teamNamer(rules, services);
+
   function decided(
+    allowed: boolean,
+    question: PolicyRequest,
+    client: ClientAddress,
+  ): PolicyDecision | Promise<PolicyDecision> {
+    const decision = withVouching(allowed, question, client);
+    return allowed ? withTeam(decision, question, client) : decision;
+  }
+
+  function withVouching(
     allowed: boolean,
     question: PolicyRequest,
     client: ClientAddress,

@@ -5,9 +5,9 @@ import type { PolicyRequest } from './contract.ts';
 
 /**
  * `allow` decides every request. A read that the operator's login may be lent to needs `lend` as well. `vouch` stands in
- * for the origin's own check of a git login while the origin is out.
+ * for the origin's own check of a git login while the origin is out. `team` names the caller, and decides nothing.
  */
-export type RuleName = 'allow' | 'lend' | 'vouch';
+export type RuleName = 'allow' | 'lend' | 'vouch' | 'team';
 
 export function ownRule(name: RuleName): string {
   return `cachew/authz/${name}`;
@@ -24,6 +24,8 @@ export interface Rules {
   allows(question: PolicyRequest, client: ClientAddress): boolean | Promise<boolean>;
   /** Like `allows`, for a request that is allowed. */
   vouches?(question: PolicyRequest, client: ClientAddress): boolean | Promise<boolean>;
+  /** The value of the rule `team`, whatever its type. */
+  teamOf?(question: PolicyRequest, client: ClientAddress): unknown;
   close(): Promise<void>;
 }
 

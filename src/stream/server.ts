@@ -73,6 +73,7 @@ function arrive(context: ListenerContext, incoming: IncomingMessage): RequestCon
     match: allowed,
     authority: line.authority,
     client: claims.client,
+    team: claims.team,
     startedAt,
     proxied: claims.proxied !== undefined,
   };

@@ -50,7 +50,7 @@ export interface OriginSubject {
 }
 
 export interface OriginRequestEvent extends OriginSubject {
-  /** 0 when no answer came. */
+  /** 0 when no answer came, and 429 for a rate limit that came as a 403. */
   readonly status: number;
   readonly headers: HeaderMap;
   /** Why none came. */
@@ -76,6 +76,10 @@ export interface GitFetchEvent {
 interface EventMap {
   request: [RequestEvent];
   originRequest: [OriginRequestEvent];
+  /** A rate limit in any form, with the status that it came with. Nothing that it covers is sent before `untilMs`. */
+  originLimited: [OriginSubject, { readonly untilMs: number; readonly status: number }];
+  /** A request begins or ends a wait for a rate limit, a budget or a place for a fill. */
+  originWait: [OriginSubject, change: 1 | -1];
   originBytes: [OriginSubject, bytes: number];
   /** An origin's body is over, with `bytes` in all. There is an `error` only if the origin cut it short. */
   originBodyEnded: [OriginSubject, bytes: number, error?: string];

@@ -15,7 +15,9 @@ export interface OriginHealth {
   readonly sinceMs: number | undefined;
   readonly lastError: { readonly text: string; readonly atMs: number } | undefined;
   readonly requestsPerMinute: number;
-  /** Requests that are held back for its rate limit, or for its budget. */
+  /** When the longest pause that it has asked for ends, if that is still to come. */
+  readonly pausedUntilMs: number | undefined;
+  /** Requests that are held back for its rate limit, its budget or a place for a fill. */
   readonly waiting: number;
 }
 
@@ -31,6 +33,8 @@ const MAX_UNLISTED_ORIGINS = 50;
 
 class OriginWatch {
   lastError: OriginHealth['lastError'];
+  waiting = 0;
+  pausedUntilMs = 0;
   /** Oldest first. */
   #answers: { readonly verdict: Verdict; readonly atMs: number }[] = [];
   #limitedUntilMs = 0;
@@ -64,7 +68,8 @@ class OriginWatch {
       sinceMs: this.#sinceMs,
       lastError: this.lastError,
       requestsPerMinute,
-      waiting: 0,
+      waiting: this.waiting,
+      pausedUntilMs: this.pausedUntilMs > nowMs ? this.pausedUntilMs : undefined,
     };
   }
 
@@ -84,14 +89,19 @@ class OriginWatch {
 
   #judge(nowMs: number): OriginState {
     const last = this.#answers.at(-1);
-    if (!last || nowMs - last.atMs >= IDLE_AFTER_MS) return 'idle';
+    const paused = nowMs < this.pausedUntilMs;
+    if (!last || (!paused && nowMs - last.atMs >= IDLE_AFTER_MS)) return 'idle';
     if (this.#answers.slice(-FAILURES).every(({ verdict }) => verdict === 'failed')) return 'down';
-    if (last.verdict === 'limited' || nowMs < this.#limitedUntilMs) return 'throttling';
+    if (paused || last.verdict === 'limited' || nowMs < this.#limitedUntilMs) return 'throttling';
     const failures = this.#answers.filter(
       ({ verdict, atMs }) => verdict === 'failed' && nowMs - atMs < TROUBLE_LASTS_MS,
     );
     return failures.length >= FAILURES ? 'failing' : 'ok';
   }
+}
+
+function statusText(status: number): string {
+  return `${status} ${STATUS_CODES[status] ?? ''}`.trim();
 }
 
 function verdictOf({ status }: OriginRequestEvent): Verdict {
@@ -122,7 +132,17 @@ export function watchOrigins(
     // With neither, the client left before the origin had answered.
     if (status === 0 && error === undefined) return;
     const verdict = verdictOf(request);
-    watch?.note(verdict, now(), verdict === 'ok' ? undefined : (error ?? `${status} ${STATUS_CODES[status] ?? ''}`));
+    watch?.note(verdict, now(), verdict === 'ok' ? undefined : (error ?? statusText(status)));
+  });
+  events.on('originLimited', (subject, { untilMs, status }) => {
+    const watch = watchOf(subject, true) as OriginWatch;
+    watch.note('limited', now(), status === 200 ? "a rate limit in git's own error" : statusText(status));
+    watch.pausedUntilMs = Math.max(watch.pausedUntilMs, untilMs);
+  });
+  events.on('originWait', (subject, change) => {
+    const watch = watchOf(subject, false);
+    // An unlisted origin may have come into the list during the wait.
+    if (watch) watch.waiting = Math.max(0, watch.waiting + change);
   });
   events.on('originBodyEnded', (subject, _, error) => {
     if (error !== undefined) watchOf(subject, false)?.note('failed', now(), error);

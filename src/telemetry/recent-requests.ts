@@ -1,7 +1,7 @@
 /** This replica's latest requests, in memory. Hits are many, so they are kept apart and cannot push a failure out. */
 import { SECOND_MS } from '../base/units.ts';
 import type { Events, RequestEvent } from './events.ts';
-import { isOwnTraffic, missCauseOf, shortened } from './traffic.ts';
+import { isOwnTraffic, missCauseOf, SPLICED, shortened } from './traffic.ts';
 
 type Copied = 'client' | 'team' | 'protocol' | 'kind' | 'result' | 'reason' | 'failure' | 'status' | 'bytes';
 type Times = 'durationMs' | 'originMs' | 'queueMs' | 'sendingMs';
@@ -47,8 +47,8 @@ export function recordOf(request: RequestEvent, endedAtMs: number): RequestRecor
   };
 }
 
-function isNotable({ cause, failure, durationMs }: RequestRecord): boolean {
-  return cause !== undefined || failure !== undefined || durationMs >= SLOW_MS;
+function isNotable({ cause, failure, durationMs, reason }: RequestRecord): boolean {
+  return cause !== undefined || failure !== undefined || (durationMs >= SLOW_MS && !SPLICED.has(reason));
 }
 
 function searchedText({ repository, client, team, requestId, result, reason, cause, failure }: RequestRecord): string {

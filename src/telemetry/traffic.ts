@@ -4,6 +4,8 @@ import type { OriginSubject, RequestEvent, RequestKind, Result } from './events.
 const OWN_PROTOCOLS = new Set(['health', 'metrics', 'admin', 'webhook', 'api']);
 /** The cache's own answers that stand for one of the origin's. */
 const STAND_INS = new Set(['remembered', 'ping', 'token']);
+/** Connections that the cache only joins. It sees no requests in them, and saves nothing. */
+export const SPLICED: ReadonlySet<string> = new Set(['tunnel', 'websocket']);
 /** A team's name is a metric label, so further ones share one. */
 export const MAX_TEAMS = 100;
 const MAX_NAME_CHARACTERS = 200;
@@ -30,12 +32,14 @@ export function missCauseOf({ kind, result, failure, cause, reason }: RequestEve
 
 /** The client got an answer for which it would otherwise have gone to an origin. */
 export function standsForOriginRequest({ failure, origin, result, reason }: RequestEvent): boolean {
-  return failure === undefined && (result === 'reply' ? STAND_INS.has(reason) : origin !== undefined);
+  if (failure !== undefined || SPLICED.has(reason)) return false;
+  return result === 'reply' ? STAND_INS.has(reason) : origin !== undefined;
 }
 
 /** Not those of a failure, a refusal or the cache's own texts. */
-export function deliveredBytesOf({ failure, status, result, kind, bytes }: RequestEvent): number {
-  return failure === undefined && status < 400 && (result !== 'reply' || kind === 'listing') ? bytes : 0;
+export function deliveredBytesOf({ failure, status, result, reason, kind, bytes }: RequestEvent): number {
+  if (failure !== undefined || status >= 400 || SPLICED.has(reason)) return 0;
+  return result !== 'reply' || kind === 'listing' ? bytes : 0;
 }
 
 /** The start is copied, since a slice would keep the whole of a long text alive. */
@@ -68,6 +72,8 @@ export const CLIENT_LEFT = 'client-left';
 export function failureOf({ result, reason, status }: Answered, brokenBy: string | undefined): string | undefined {
   if (status === 499) return CLIENT_LEFT;
   if (status === 429) return 'origin-throttled';
+  // Either end may drop such a connection when it is done.
+  if (SPLICED.has(reason) && status < 400) return undefined;
   if (result === 'reply' && ((status >= 500 && reason !== 'only-if-cached') || reason === 'bad-ticket')) return reason;
   if (result !== 'reply' && status >= 500) return 'origin-failed';
   return reason === 'origin-error' ? reason : brokenBy;

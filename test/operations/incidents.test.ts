@@ -13,7 +13,15 @@ import { eventually } from '../support/scratch.ts';
 import { startStack } from '../support/stack.ts';
 import { fleetMetric, purgeRequest, stallAfter, statusWhen } from './support.ts';
 
-const NAMES = ['git', 'down', 'limited', 'stale'];
+const NAMES = ['git', 'down', 'limited', 'stale', 'pausing'];
+const POLICY = `package cachew.authz
+allow := true
+team := "infra" if {
+  net.cidr_contains("127.0.0.7/32", input.remote_addr)
+} else := 5 if {
+  input.headers["x-team"] == "number"
+} else := input.headers["x-team"]
+`;
 const origins = {};
 let redis;
 let registry;
@@ -32,9 +40,10 @@ before(async () => {
       repository "*/kept-refs" { refs-max-age = "1h" }
       repository "*/mirrored" { mirror = "always" }
     }
+    opa { policy-file = "./policy.rego" }
     cache disk {}
     ${redis.hcl()}`;
-  stack = await startStack({ config, replicas: 2, editEnvoy: splitRoles });
+  stack = await startStack({ config, files: { 'policy.rego': POLICY }, replicas: 2, editEnvoy: splitRoles });
   await statusWhen(stack, {}, ({ replicas }) => replicas.length === 2);
 });
 
@@ -258,6 +267,63 @@ it('shows the stale answers that an outage was met with, and when the origin is 
     await stack.request('/to-stale/app.git/info/refs?service=git-upload-pack');
     return rowOf(await statusWhen(stack, {}), 'stale.test').state === 'ok';
   });
+});
+
+it("shows a limit in git's own words while it is waited out, and that wait as time in the queue", async () => {
+  const { fetchTip, settled } = await create('app', 1000, 'pausing');
+  const sentAgain = deferred();
+  const limit = pktLine('ERR GitHub is temporarily limiting some unauthenticated downloads\n');
+  let limited = false;
+  origins.pausing.interceptCommand = async (command, _, response) => {
+    if (command !== 'fetch') return false;
+    if (limited) return sentAgain.promise;
+    limited = true;
+    return response
+      .writeHead(200, { 'content-type': 'application/x-git-upload-pack-result', 'retry-after': '3' })
+      .end(limit);
+  };
+  const pending = fetchTip();
+  const report = await statusWhen(stack, {}, (each) => rowOf(each, 'pausing.test').waiting === 1);
+  sentAgain.resolve();
+  assert.equal(rowOf(report, 'pausing.test').state, 'throttling');
+  assert.match(
+    report.problems.find(({ text }) => text.startsWith('pausing.test')).text,
+    /git's own error.*wait for it: 1/,
+  );
+  assert.equal((await pending).status, 200);
+  const { totals, requests, origins: rows } = await settled(1);
+  assert.deepEqual(
+    [totals.failed, totals.misses, requests[0].queueMs > 2500, rowOf({ origins: rows }, 'pausing.test').waiting],
+    [0, 1, true, 0],
+  );
+});
+
+it('logs and counts the team that the policy names, from the hook and from the stream port', async () => {
+  const { source, settled } = await create('shared');
+  const tip = await source.head();
+  const post = (headers) => fetchPost([`want ${tip}`], headers);
+  const ask = (options) => stack.request('/to-git/shared.git/git-upload-pack', options);
+  await ask(post({ 'x-team': 'payments' }));
+  await settled(1);
+  await ask({ ...post({}), localAddress: '127.0.0.7' });
+  for (const name of ['number', 'x'.repeat(65)]) assert.equal((await ask(post({ 'x-team': name }))).status, 200);
+  await stack.request('/v2/', { headers: { 'x-team': 'payments' } });
+
+  const { teams } = await statusWhen(
+    stack,
+    {},
+    (report) => report.teams.find(({ team }) => team === 'payments')?.requests === 2,
+  );
+  assert.deepEqual(teams.map(({ team, hits, misses }) => [team, hits, misses]).sort(), [
+    ['infra', 1, 0],
+    ['payments', 0, 1],
+  ]);
+  await eventually(() =>
+    ['answer', 'stream'].every((via) => stack.logs().some((line) => line.team === 'payments' && line.via === via)),
+  );
+  assert.ok(stack.logs().some(({ msg }) => msg === 'the policy could not name a team'));
+  assert.equal(await fleetMetric(stack, 'cachew_team_requests_total', { team: 'infra', result: 'hit' }), 1);
+  assert.match((await stack.cachew(['status'])).stdout, /\nTeams\n.*\n(.*\n)? +infra +1 +0 +100\.0%/);
 });
 
 it('puts a mirror that cannot fetch at the top', async () => {

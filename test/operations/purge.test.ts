@@ -226,7 +226,8 @@ it('purges a pattern or a whole host, after a dry run that erases nothing', asyn
 });
 
 it('lets the status page purge, and no other page, whatever the policy allows', async (t) => {
-  const files = { 'policy.rego': 'package cachew.authz\nallow := true\n' };
+  // A function named team is the policy's own business.
+  const files = { 'policy.rego': 'package cachew.authz\nteam(name) := name\nallow := team(true)\n' };
   const open = await startStack({ config: 'url = "http://cachew.test"\nopa { policy-file = "./policy.rego" }', files });
   t.after(open.close);
   const from = async (server, headers) =>
