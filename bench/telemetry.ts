@@ -20,15 +20,16 @@ const REPLAYED_HITS = 100_000;
  */
 async function replay(parts) {
   const load = (name) => import(`../dist/telemetry/${name}.js`);
-  const { Events, Exposition, History, countEvents, createLogger, logRequests } = Object.assign(
+  const { Events, Exposition, History, RecentRequests, countEvents, createLogger, logRequests } = Object.assign(
     {},
-    ...(await Promise.all(['events', 'exposition', 'history', 'event-metrics', 'log'].map(load))),
+    ...(await Promise.all(['events', 'exposition', 'history', 'recent-requests', 'event-metrics', 'log'].map(load))),
   );
   const events = new Events();
   if (parts.includes('log')) logRequests(events, createLogger({ level: 'info' }));
   if (parts.includes('metrics')) {
     countEvents(events, new Exposition(), ['memory']);
     new History(events);
+    new RecentRequests(events);
   }
   let before;
   for (let done = -REPLAYED_HITS / 5; done < REPLAYED_HITS; done++) {
@@ -45,6 +46,8 @@ async function replay(parts) {
       client: '10.0.0.1',
       protocol: 'git',
       repository,
+      origin: 'git.test',
+      kind: 'body',
       via: 'answer',
       result: 'hit',
       reason: 'held',

@@ -5,7 +5,9 @@ import type { Example } from './status-report.ts';
 /** `baseUrl` comes from a request's `Host`, so it is quoted like any other user's text. */
 export function examplesFor({ config, origins }: ProtocolContext, baseUrl: string): Example[] {
   const line = (...words: string[]): string => words.map(shellWord).join(' ');
-  const clones = origins.advertised.map((origin) =>
+  // No block says whether its origin is a forge or a registry, but only git has a use for an alias.
+  const aliased = origins.advertised.filter((origin) => origins.gitPrefixes(origin).length > 1);
+  const clones = (aliased.length > 0 ? aliased : origins.advertised).map((origin) =>
     line('git', 'clone', `${baseUrl}${origins.gitPrefixes(origin)[0]}/OWNER/REPO.git`),
   );
   const git = [

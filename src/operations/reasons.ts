@@ -48,6 +48,8 @@ const MEANINGS: readonly (readonly [words: string, meaning: string])[] = [
   ['bad-ticket', 'The replicas differ in their ticket-secret or their clocks'],
   ['origin-failed', 'The origin answered with a 5xx status'],
   ['origin-throttled', "The origin's rate limit refused it"],
+  ['origin-budget', "It could not wait for its turn within the origin's requests-per-minute"],
+  ['tunnel websocket', 'A connection that the proxy only joins, and sees no requests in'],
   ['cut-short', 'The client or the origin left while Envoy forwarded the answer'],
   ['origin-unreachable', 'No connection to the origin could be made'],
   ['origin-silent', 'The origin did not answer within idle-timeout'],

@@ -71,7 +71,7 @@ export const CLIENT_LEFT = 'client-left';
 /** A 404 or a 401 is the right answer to its request, and so no failure. `brokenBy` is why a body did not end well. */
 export function failureOf({ result, reason, status }: Answered, brokenBy: string | undefined): string | undefined {
   if (status === 499) return CLIENT_LEFT;
-  if (status === 429) return 'origin-throttled';
+  if (status === 429) return reason === 'origin-budget' ? reason : 'origin-throttled';
   // Either end may drop such a connection when it is done.
   if (SPLICED.has(reason) && status < 400) return undefined;
   if (result === 'reply' && ((status >= 500 && reason !== 'only-if-cached') || reason === 'bad-ticket')) return reason;

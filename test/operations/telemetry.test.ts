@@ -71,6 +71,14 @@ describe('the history', () => {
     assert.equal(repositories[1].repository.length, 201);
   });
 
+  it('takes what passes through a tunnel or a WebSocket for no saving', () => {
+    const { request, usage } = clocked();
+    for (const reason of ['tunnel', 'websocket', 'push'])
+      request({ origin: 'o', kind: 'other', result: 'pass', reason });
+    const { servedBytes, deliveredBytes, deliveredRequests } = usage('1h').totals;
+    assert.deepEqual([servedBytes, deliveredBytes, deliveredRequests], [30, 10, 1]);
+  });
+
   it('names a bounded number of teams, and counts the rest together', () => {
     const { request, usage } = clocked();
     for (let index = 0; index < MAX_TEAMS + 50; index++) request({ team: `team-${index}` });

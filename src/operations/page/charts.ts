@@ -26,6 +26,7 @@ interface Chart {
 }
 
 const HEIGHT = 100;
+const MIN_FAILED_HEIGHT = 4;
 const TIME_LABELS = 3;
 
 function timeLabel(atMs: number, stepMs: number): string {
@@ -39,7 +40,8 @@ function draw({ id, title, layers, top: topFor, format }: Chart, { timeline, ste
     const shown = layers.filter(({ value }) => value(step) > 0);
     let y = HEIGHT;
     const rectangles = shown.map(({ colour, value }) => {
-      const height = (value(step) / top) * HEIGHT;
+      // A few failures among many requests must still be seen.
+      const height = Math.max((value(step) / top) * HEIGHT, colour === 'failed' ? MIN_FAILED_HEIGHT : 0);
       y -= height;
       return html`<rect class="${colour}" x="${index + 0.1}" y="${y.toFixed(1)}" width="0.8" height="${height.toFixed(1)}"/>`;
     });

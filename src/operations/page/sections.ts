@@ -1,7 +1,7 @@
 import { formatCount } from '../../base/format.ts';
 import type { Example, Problem, StatusQuery } from '../status-report.ts';
 import type { Headline } from '../view/headlines.ts';
-import type { Cell, Column, Table } from '../view/table.ts';
+import { type Cell, type Column, NOTHING, type Table } from '../view/table.ts';
 import { type Html, html } from './html.ts';
 
 /** Every view is `/admin` with another query, so links also hold behind a proxy that adds a prefix. */
@@ -36,7 +36,7 @@ function cellOf({ text, detail, tone, link }: Cell, { heading, kind }: Column, {
   const shown = link
     ? html`<a href="${linkTo({ range, ...link })}">${text}</a>`
     : html`<span class="${tone ?? ''}">${text}</span>`;
-  return html`<td class="${kind}" data-label="${heading}">${shown}${!!detail && html`<small>${detail}</small>`}</td>`;
+  return html`<td class="${kind}${text === NOTHING && !detail && ' blank'}" data-label="${heading}">${shown}${!!detail && html`<small>${detail}</small>`}</td>`;
 }
 
 export function tableSection(

@@ -72,7 +72,7 @@ output:not(:empty), #purge-confirm { margin-top: 10px; }
 .levels { display: flex; flex-direction: column; justify-content: space-between; margin: -9px 0; text-align: right; }
 .times { display: grid; grid-column: 2; grid-auto-flow: column; grid-auto-columns: 1fr; }
 svg {
-  width: 100%; height: 120px; border-bottom: 1px solid var(--line);
+  width: 100%; height: 120px; overflow: visible; border-bottom: 1px solid var(--line);
   background: linear-gradient(var(--line) 1px, transparent 0) 0 0 / 100% 50%;
 }
 svg g:hover { opacity: 0.7; }
@@ -96,7 +96,8 @@ td.number, td.word > span { white-space: nowrap; }
 /* Each row becomes a card, with its name on top and a label on each figure. */
 @media (max-width: 860px) {
   body { padding: 12px 10px 24px; }
-  header p { flex-basis: 100%; order: 1; }
+  header p { flex-basis: 45%; font-size: 12px; }
+  .state { margin-right: 20%; }
   header form { flex-basis: 100%; order: 2; }
   nav { margin-left: auto; }
   nav a { padding: 6px 10px; }
@@ -106,12 +107,12 @@ td.number, td.word > span { white-space: nowrap; }
   dl > div:last-child:nth-child(odd) { grid-column: 1 / -1; }
   thead { display: none; }
   table, tbody { display: block; }
-  tr { display: grid; grid-template-columns: repeat(auto-fill, minmax(74px, 1fr)); gap: 4px 8px; padding: 9px 0; border-top: 1px solid var(--line); }
+  tr { display: grid; grid-template-columns: repeat(auto-fill, minmax(96px, 1fr)); gap: 4px 8px; padding: 9px 0; border-top: 1px solid var(--line); }
   td, td.name, td.text, td.number { min-width: 0; padding: 0; border: 0; text-align: left; white-space: normal; overflow-wrap: anywhere; }
+  td.blank { display: none; }
   td.name, td.text { grid-column: 1 / -1; }
   td:not(.name)::before { content: attr(data-label); display: block; color: var(--quiet); font-size: 11px; }
   td[data-label=Result]::before, td[data-label=Meaning]::before, .narrow td.number::before { display: none; }
-  td[data-label=Client], td[data-label=Replica].word { grid-column: span 2; }
   .narrow tr { grid-template-columns: 1fr auto; gap: 0 8px; }
   .narrow td.name { grid-column: 1; }
 }
