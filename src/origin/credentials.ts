@@ -3,6 +3,7 @@ import { CacheError, messageOf } from '../base/errors.ts';
 import { matchesPattern } from '../base/pattern.ts';
 import { type PasswordConfig, TOKEN_USERNAME } from '../config/blocks/credentials.ts';
 import type { Config } from '../config/schema.ts';
+import type { Logger } from '../telemetry/log.ts';
 import type { OriginClient } from './client.ts';
 import { readSecret, unusableSecret } from './credentials-secret.ts';
 import { GithubApp, readAppKey } from './github-app.ts';
@@ -11,20 +12,25 @@ import { type ListedOrigin, type Origin, Origins } from './origins.ts';
 export interface OperatorCredential {
   /** The same while the secret rotates, and no secret itself. It can never equal a caller's credential. */
   readonly id: string;
-  /** The value of an `Authorization` header. Git and registries take `basic`, and GitHub's API takes `bearer`. */
+  /**
+   * The value of an `Authorization` header. Git and registries take `basic`, and GitHub's API takes `bearer`. It is empty
+   * when an App turns out not to be installed on the repository, which is then read as anyone would.
+   */
   authorization(style: 'basic' | 'bearer'): Promise<string>;
 }
 
 interface CredentialsContext {
   readonly origins: Origins;
   readonly client: OriginClient;
+  readonly log: Logger;
 }
 
 interface Login {
   readonly repositories: readonly string[];
   readonly lend: boolean;
   readonly username: string;
-  secretFor(path: string): Promise<string>;
+  mayCover(path: string): boolean;
+  secretFor(path: string): Promise<string | undefined>;
 }
 
 async function readPassword({ password }: PasswordConfig, origin: Origin): Promise<string> {
@@ -34,14 +40,20 @@ async function readPassword({ password }: PasswordConfig, origin: Origin): Promi
   return secret;
 }
 
-function loginsOf(origin: ListedOrigin, client: OriginClient): Login[] {
+function loginsOf(origin: ListedOrigin, context: CredentialsContext): Login[] {
   const passwords = origin.config.credentials.map((block) => ({
     ...block,
+    mayCover: () => true,
     secretFor: () => readPassword(block, origin),
   }));
   const apps = origin.config.githubApp.map((block) => {
-    const app = new GithubApp(block, origin, client);
-    return { ...block, username: TOKEN_USERNAME, secretFor: (path: string) => app.token(path) };
+    const app = new GithubApp(block, origin, context);
+    return {
+      ...block,
+      username: TOKEN_USERNAME,
+      mayCover: (path: string) => app.mayCover(path),
+      secretFor: (path: string) => app.token(path),
+    };
   });
   return [...passwords, ...apps];
 }
@@ -50,8 +62,8 @@ function loginsOf(origin: ListedOrigin, client: OriginClient): Login[] {
 export class OperatorCredentials {
   readonly #logins: ReadonlyMap<string, readonly Login[]>;
 
-  constructor({ origins, client }: CredentialsContext) {
-    this.#logins = new Map(origins.listed.map((origin) => [origin.name, loginsOf(origin, client)]));
+  constructor(context: CredentialsContext) {
+    this.#logins = new Map(context.origins.listed.map((origin) => [origin.name, loginsOf(origin, context)]));
   }
 
   /** For warming, snapshots and any other work that no caller asked for. */
@@ -69,11 +81,12 @@ export class OperatorCredentials {
     if (!logins?.length || !repositoryName.startsWith(`${origin.name}/`)) return undefined;
     const path = repositoryName.slice(origin.name.length + 1);
     const login = logins.find((each) => usable(each) && each.repositories.some((name) => matchesPattern(name, path)));
-    if (!login) return undefined;
+    if (!login?.mayCover(path)) return undefined;
     return {
       id: `operator ${origin.name} ${logins.indexOf(login)}`,
       async authorization(style) {
         const secret = await login.secretFor(path);
+        if (secret === undefined) return '';
         if (style === 'bearer') return `Bearer ${secret}`;
         return `Basic ${Buffer.from(`${login.username}:${secret}`).toString('base64')}`;
       },

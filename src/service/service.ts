@@ -66,7 +66,7 @@ export async function startService(config: Config, addresses: ServiceAddresses, 
     const client = new OriginClient(connections, events, config.idleTimeout);
     const activity = new Activity();
     const shared = { config, origins, engine, activity, events, log };
-    const credentials = new OperatorCredentials({ origins, client });
+    const credentials = new OperatorCredentials({ origins, client, log });
     const context = { ...shared, client, connections, credentials, cache: engine, secrets, storage };
     const mirrors = config.git && new Mirrors(context, config.git);
     closers.push(() => mirrors?.close());

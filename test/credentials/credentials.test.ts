@@ -11,7 +11,7 @@ import { settled, startMirrors } from '../mirror/support.ts';
 import { assertSameRepository, clone, fetchPost, tryGit } from '../support/git.ts';
 import { startGitOrigin } from '../support/git-origin.ts';
 import { basic, startServer } from '../support/http.ts';
-import { scratch } from '../support/scratch.ts';
+import { eventually, scratch } from '../support/scratch.ts';
 import { startStack } from '../support/stack.ts';
 import { debianTool } from '../support/tools.ts';
 
@@ -47,12 +47,14 @@ async function startGithubApi() {
     const reply = (status, value = {}) => response.writeHead(status).end(JSON.stringify(value));
     if (api.down) return reply(503);
     if (!acceptsJwt(request.headers.authorization) || !request.headers['user-agent']) return reply(401);
-    if (/^\/repos\/acme\/\w+\/installation$/.test(request.url)) return reply(200, { id: 42 });
+    if (request.url.startsWith('/repos/acme/former/'))
+      return response.writeHead(301, { location: `${server.url}/repositories/7/installation` }).end();
+    if (/^\/(repos\/acme\/\w+|repositories\/7)\/installation$/.test(request.url)) return reply(200, { id: 42 });
     if (request.method !== 'POST' || request.url !== '/app/installations/42/access_tokens') return reply(404);
     const scope = await json(request);
     const token = `ghs_${randomBytes(8).toString('hex')}`;
     api.tokens.push(scope);
-    for (const name of scope.repositories)
+    for (const name of scope.repositories ?? ['former'])
       origin.readers.set(`acme/${name}.git`, new Set([basic('x-access-token', token)]));
     return reply(201, { token, expires_at: new Date(Date.now() + api.lifetimeMs).toISOString().replace(/\.\d+/, '') });
   });
@@ -135,10 +137,15 @@ describe('work with no caller', () => {
     await mirrors.update(target('acme/two.git'));
     api.down = false;
 
-    await assert.rejects(mirrors.update(target('else/app.git')), /404; install the App on that repository/);
+    await createPrivate('acme/former.git');
+    await mirrors.update(target('acme/former.git'));
+    assert.deepEqual(api.tokens.at(-1), { repository_ids: [7], permissions: { contents: 'read' } });
+    await origin.create('else/public.git');
+    await mirrors.update(target('else/public.git'));
     const stranger = generateKeyPairSync('rsa', { modulusLength: 2048 }).privateKey;
     writeFileSync(join(directory, 'key.pem'), stranger.export({ type: 'pkcs8', format: 'pem' }));
-    await assert.rejects(mirrors.update(target('acme/three.git')), /401; check app-id, the private key/);
+    for (let count = 0; count < 2; count++)
+      await assert.rejects(mirrors.update(target('acme/three.git')), /401; check app-id, the private key/);
   });
 });
 
@@ -173,6 +180,16 @@ describe('lending', () => {
     await settled(stack, 'lent/mirrored.git');
     assert.equal((await origin.count(() => clone(`${stack.url}/test/lent/app.git`))).packs, 0);
     assert.doesNotMatch(stack.service.output, new RegExp(`operator-token|ghs_|${operator.slice(6)}`));
+  });
+
+  it('reads a repository outside the installation as anyone would, and asks the API about it once', async () => {
+    await origin.create('acme/not-installed.git');
+    await createPrivate('acme/not-installed-private.git', basic('ci', 'own'));
+    for (let count = 0; count < 3; count++) await clone(`${stack.url}/test/acme/not-installed.git`);
+    assert.equal(api.requests.filter(({ url }) => url.includes('/not-installed/')).length, 1);
+    // The challenge lets git go on with a login of its own.
+    await clone(`${stack.url.replace('//', '//ci:own@')}/test/acme/not-installed-private.git`);
+    await eventually(() => /not-installed-private: .*install the App/.test(stack.service.output));
   });
 
   it('lends nothing without lend, and nothing to a caller with a login of their own', async () => {

@@ -14,18 +14,32 @@ let stack;
 let assets = [];
 /** What the API, or all of GitHub, answers in place of its own answer. */
 let fault = {};
+/** The old and the new name of a repository. Its number is its place here, from 1. */
+const renames = [];
 
 /** Replaces any asset of the same name. A repository whose name starts with "private" needs a token. */
 function publish(repository, tag, name, content, { served = content, digest = `sha256:${sha256(content)}` } = {}) {
   const id = (assets.at(-1)?.id ?? 0) + 1;
   assets = assets.filter((old) => [old.repository, old.tag, old.name].join() !== [repository, tag, name].join());
-  assets.push({ id, repository, tag, name, size: content.length, digest, updated_at: '2026-01-01T00:00:00Z' });
+  assets.push({
+    id,
+    repository,
+    tag,
+    name,
+    size: content.length,
+    digest,
+    updated_at: '2026-01-01T00:00:00Z',
+    url: `${github.url}/api/v3/repos/${repository}/releases/assets/${id}`,
+  });
   storage.file(`/asset/${id}`, served);
   return `/asset/${id}`;
 }
 
 function answer(incoming, response) {
-  const path = decodeURIComponent(incoming.url);
+  const path = decodeURIComponent(incoming.url).replace(
+    /repositories\/(\d+)/,
+    (_, id) => `repos/${renames[id - 1][1]}`,
+  );
   const send = (status, headers = {}, value = {}) => response.writeHead(status, headers).end(JSON.stringify(value));
   const toStorage = ({ id }) =>
     send(302, { location: `${storage.url}/asset/${id}?sig=s1gned${randomBytes(4).toString('hex')}` });
@@ -43,12 +57,17 @@ function answer(incoming, response) {
   const { authorization } = incoming.headers;
   if (authorization && !(isApi && VALID_TOKEN.test(authorization)))
     return send(401, {}, { message: 'Bad credentials' });
+  const renamedId = renames.findIndex(([old]) => old === repository) + 1;
+  if (renamedId && authorization)
+    return send(301, { location: `${github.url}/api/v3/repositories/${renamedId}/releases/${rest}` });
   if (own.length === 0 || (repository.includes('/private') && !authorization)) return send(404);
   const latest = own.at(-1).tag;
   if (!isApi && rest.startsWith('latest/')) {
     return send(302, { location: `${github.url}/${repository}/releases/download/${latest}/${rest.split('/').pop()}` });
   }
-  const asset = own.find(({ id, tag, name }) => rest === (isApi ? `assets/${id}` : `download/${tag}/${name}`));
+  const asset = own.find(
+    ({ id, tag, name }) => rest.toLowerCase() === (isApi ? `assets/${id}` : `download/${tag}/${name}`).toLowerCase(),
+  );
   if (asset && (!isApi || incoming.headers.accept === 'application/octet-stream')) return toStorage(asset);
   const listed = own.filter(({ tag }) => rest === `tags/${tag}` || (rest === 'latest' && tag === latest));
   if (!isApi || listed.length === 0) return send(404);
@@ -130,6 +149,14 @@ for (const [kind, token] of [['public'], ['private', 'job']]) {
       assert.equal(storage.bodiesSent(stored), 1);
     });
 
+    it('is found by its name in another case', async () => {
+      publish(`acme/${kind}-case`, 'v1', 'docker-compose-linux-x86_64', 'content');
+      assert.equal(
+        (await get(`acme/${kind}-case/releases/download/v1/docker-compose-Linux-x86_64`, token)).text,
+        'content',
+      );
+    });
+
     it('follows latest to a new release, and knows no other file', async () => {
       for (const tag of ['v1', 'v2']) {
         publish(`acme/${kind}-latest`, tag, 'file', tag);
@@ -192,6 +219,21 @@ it("the operator's token and App serve their own organisations alone", async () 
     assert.equal((await get(`${owner}/private/releases/download/v1/file`, 'stranger')).status, 401);
   }
   assert.equal((await get('neither/private/releases/download/v1/file')).status, 404);
+});
+
+it("follows a rename with the caller's token, and sends a borrower to the new name", async () => {
+  for (const owner of ['acme', 'with-token']) {
+    publish(`${owner}/private-new`, 'v1', 'file', 'secret');
+    renames.push([`${owner}/private-former`, `${owner}/private-new`]);
+  }
+  for (const release of ['download/v1', 'download/v1', 'latest/download'])
+    assert.equal((await get(`acme/private-former/releases/${release}/file`, 'job7')).text, 'secret');
+  assert.equal((await get('acme/private-former/releases/download/v1/file')).status, 404);
+  for (const prefix of ['/github.com', '/hermit/github.com']) {
+    const { status, headers } = await stack.request(`${prefix}/with-token/private-former/releases/download/v1/file`);
+    assert.deepEqual([status, headers.location], [302, `${prefix}/with-token/private-new/releases/download/v1/file`]);
+    assert.equal((await stack.request(headers.location)).text, 'secret');
+  }
 });
 
 it('no token follows the redirect, and no token or signed URL is logged or stored', async () => {

@@ -80,7 +80,7 @@ export async function startMirrors(source, directory = scratch('mirrors')) {
       config,
       origins,
       client,
-      credentials: new OperatorCredentials({ origins, client }),
+      credentials: new OperatorCredentials({ origins, client, log }),
       log,
       cache: new Engine({ storage, secret: 'test', events, log }),
     },

@@ -1,8 +1,9 @@
 /** The two calls of GitHub's REST API that a release asset needs. */
 import { z } from 'zod';
 import { CacheError } from '../../../base/errors.ts';
-import { collectBody, type HeaderMap, type Reply } from '../../../base/http.ts';
+import { closeBody, collectBody, type Reply } from '../../../base/http.ts';
 import { MIB } from '../../../base/units.ts';
+import { apiStatusOf, movedRepositoryId } from '../../../origin/github-app.ts';
 import type { Origin } from '../../../origin/origins.ts';
 import type { Download, DownloadReply, DownloadRequest } from '../../http-cache/download.ts';
 import { onlyAboutTheFile } from '../../http-cache/headers.ts';
@@ -19,6 +20,7 @@ const releaseSchema = z.object({
       size: z.int().nonnegative().optional(),
       digest: z.string().nullish(),
       updated_at: z.string().nullish(),
+      url: z.string().nullish(),
     }),
   ),
 });
@@ -30,9 +32,18 @@ export interface Asset {
   /** GitHub has none for older assets. */
   readonly sha256: string | undefined;
   readonly updatedAt: string | undefined;
+  /** `owner/repository` as it is named now, if that is not the name that was asked for. Empty if the API did not say. */
+  readonly movedTo?: string | undefined;
 }
 
-export async function readAssets(release: Reply): Promise<Asset[]> {
+/** GitHub's own download URLs take a name in any case, and scripts rely on it, as with `$(uname -s)`. */
+export function findAsset(assets: readonly Asset[], file: string): Asset | undefined {
+  return (
+    assets.find(({ name }) => name === file) ?? assets.find(({ name }) => name.toLowerCase() === file.toLowerCase())
+  );
+}
+
+export async function readAssets(release: Reply, moved = false): Promise<Asset[]> {
   const text = (await collectBody(release.body, MAX_RELEASE_BYTES)).toString();
   try {
     return releaseSchema.parse(JSON.parse(text)).assets.map((asset) => ({
@@ -41,6 +52,7 @@ export async function readAssets(release: Reply): Promise<Asset[]> {
       sizeBytes: asset.size,
       sha256: /^sha256:([0-9a-f]{64})$/i.exec(asset.digest ?? '')?.[1],
       updatedAt: asset.updated_at ?? undefined,
+      movedTo: moved ? (/\/repos\/([\w.-]+\/[\w.-]+)\/releases\//.exec(asset.url ?? '')?.[1] ?? '') : undefined,
     }));
   } catch (cause) {
     throw new CacheError('bad-release', "the API's answer is no release; check api-url", { status: 502, cause });
@@ -50,13 +62,16 @@ export async function readAssets(release: Reply): Promise<Asset[]> {
 /** The API of one repository. */
 export class ReleasesApi {
   readonly #download: Download;
-  readonly #releasesUrl: string;
+  readonly #apiUrl: string;
+  readonly #byName: string;
   readonly #referredByOrigin: true | undefined;
+  #movedTo: number | undefined;
 
   /** The API of a listed origin may be reached without an origin block of its own. */
   constructor(download: Download, origin: Origin, apiUrl: string, { owner, repository }: AssetPath) {
     this.#download = download;
-    this.#releasesUrl = `${apiUrl}/repos/${owner}/${repository}/releases`;
+    this.#apiUrl = apiUrl;
+    this.#byName = `repos/${owner}/${repository}`;
     this.#referredByOrigin = origin.config && true;
   }
 
@@ -70,23 +85,31 @@ export class ReleasesApi {
     return this.#get(`assets/${id}`, 'application/octet-stream', ask);
   }
 
+  /** The API has said that the repository goes by another name now. */
+  get moved(): boolean {
+    return this.#movedTo !== undefined;
+  }
+
+  /** A token follows one redirect, to the number of a renamed repository at this API, and no other. */
   async #get(path: string, accept: string, ask: DownloadRequest): Promise<DownloadReply> {
     const { context, subject } = this.#download;
-    // The API refuses a request that names no user agent.
-    const headers: HeaderMap = { 'user-agent': 'cachew', ...ask.headers, accept };
-    const url = `${this.#releasesUrl}/${path}`;
-    const referredByOrigin = this.#referredByOrigin;
+    const askedOf = this.#movedTo;
+    const url = `${this.#apiUrl}/${askedOf === undefined ? this.#byName : `repositories/${askedOf}`}/releases/${path}`;
     const reply = await context.client.fetch({
       ...ask,
-      headers,
+      // The API refuses a request that names no user agent.
+      headers: { 'user-agent': 'cachew', ...ask.headers, accept },
       url,
       subject,
-      followRedirects: true,
-      referredByOrigin,
+      followRedirects: (next) => {
+        this.#movedTo ??= movedRepositoryId(this.#apiUrl, next);
+        return this.#movedTo === askedOf;
+      },
+      referredByOrigin: this.#referredByOrigin,
     });
-    // GitHub reports a spent rate limit as 403, which must not pass for a refusal of the caller.
-    const limited =
-      reply.status === 403 && (reply.headers['x-ratelimit-remaining'] === '0' || 'retry-after' in reply.headers);
-    return { ...reply, status: limited ? 429 : reply.status, headers: onlyAboutTheFile(reply.headers) };
+    if (this.#movedTo === askedOf)
+      return { ...reply, status: apiStatusOf(reply), headers: onlyAboutTheFile(reply.headers) };
+    closeBody(reply.body);
+    return this.#get(path, accept, ask);
   }
 }

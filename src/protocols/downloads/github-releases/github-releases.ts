@@ -1,6 +1,7 @@
 import type { Plan } from '../../../engine/plan.ts';
 import type { CacheRequest } from '../../../engine/request.ts';
 import type { OperatorCredential } from '../../../origin/credentials.ts';
+import { defaultApiUrl } from '../../../origin/github-app.ts';
 import type { Origin } from '../../../origin/origins.ts';
 import { anonymous, fileDownload } from '../../http-cache/download.ts';
 import { downloadName, locate } from '../../http-cache/names.ts';
@@ -28,7 +29,7 @@ export function githubReleases(context: ProtocolContext, config: GithubReleasesC
     const configured = config.apiUrl ?? origin.config?.githubApp.find(({ apiUrl }) => apiUrl)?.apiUrl;
     const sibling = origins.byHost(`api.${origin.name}`);
     if (configured) return configured;
-    return sibling && (sibling.config || origin.url === 'https://github.com') ? sibling.url : `${origin.url}/api/v3`;
+    return sibling?.config ? sibling.url : defaultApiUrl(origin);
   }
 
   function lentFor(origin: Origin, name: string, { owner }: AssetPath): OperatorCredential | undefined {
@@ -58,7 +59,9 @@ export function githubReleases(context: ProtocolContext, config: GithubReleasesC
     const api = new ReleasesApi(downloadAt(asked), origin, apiUrlOf(origin), asked);
     const source: AssetSource = { origin, api, downloadAt };
     const own = request.inPlace || origin.config?.logins !== 'never' ? authorization : undefined;
-    const login = own ? { id: JSON.stringify([own]), authorization: async () => own } : lentFor(origin, name, asked);
+    const login = own
+      ? { id: JSON.stringify([own]), own: true, authorization: async () => own }
+      : lentFor(origin, name, asked);
     return login ? privateAssetPlan(source, asked, login) : publicAssetPlan(source, asked);
   }
 

@@ -11,31 +11,35 @@ import type { Download, DownloadRequest } from '../../http-cache/download.ts';
 import { headersForWholeBody, SANDBOX } from '../../http-cache/headers.ts';
 import { factReply, type LookUp, lookUp, refusalPlan } from '../../http-cache/look-up.ts';
 import { addressOf, admitWhole, insteadOfFill, storedPlan } from '../../http-cache/stored.ts';
-import { type Asset, readAssets } from './api.ts';
+import { type Asset, findAsset, readAssets } from './api.ts';
 import type { AssetPath } from './asset-path.ts';
 import { type AssetSource, publicAssetPlan } from './public-asset.ts';
 
-async function asHolderOf(login: OperatorCredential, ask: DownloadRequest): Promise<DownloadRequest> {
-  return { ...ask, headers: { ...ask.headers, authorization: await login.authorization('bearer') } };
+/** The caller's `own` Authorization, or what the operator lends. */
+export type ApiLogin = OperatorCredential & { readonly own?: boolean };
+
+async function asHolderOf(login: ApiLogin, ask: DownloadRequest): Promise<DownloadRequest> {
+  const authorization = await login.authorization('bearer');
+  return authorization ? { ...ask, headers: { ...ask.headers, authorization } } : ask;
 }
 
-function listAssets(
-  source: AssetSource,
-  path: AssetPath,
-  login: OperatorCredential,
-  call: Call,
-): Promise<LookUp<Asset[]>> {
+function listAssets(source: AssetSource, path: AssetPath, login: ApiLogin, call: Call): Promise<LookUp<Asset[]>> {
   const release = source.downloadAt({ ...path, file: '' });
   const ask = async (anonymous: DownloadRequest) => {
-    const reply = await source.api.release(path.tag, await asHolderOf(login, anonymous));
+    let reply = await source.api.release(path.tag, await asHolderOf(login, anonymous));
+    // A list that was stored before a rename does not tell of it.
+    if (reply.status === 304 && source.api.moved && !login.own) {
+      const headers = filterHeaders(anonymous.headers, (name) => !name.startsWith('if-'));
+      reply = await source.api.release(path.tag, await asHolderOf(login, { ...anonymous, headers }));
+    }
     // Only the ETag is kept: the API's own lifetime of a minute would hide a replaced asset.
-    if (reply.status === 200) return factReply(reply, await readAssets(reply), /^etag$/);
+    if (reply.status === 200) return factReply(reply, await readAssets(reply, source.api.moved), /^etag$/);
     return reply.status === 304 ? { ...reply, headers: {} } : reply;
   };
   return lookUp({ ...release, credential: login.id }, { resource: `assets-1 ${release.resource}`, ask }, call);
 }
 
-function contentPlan(source: AssetSource, download: Download, asset: Asset, login: OperatorCredential): CachePlan {
+function contentPlan(source: AssetSource, download: Download, asset: Asset, login: ApiLogin): CachePlan {
   const version = hashParts([asset.id, asset.sizeBytes, asset.sha256, asset.updatedAt].map(String));
   const headers: HeaderMap = {
     'content-type': 'application/octet-stream',
@@ -92,8 +96,19 @@ async function publicOr(refusal: Reply, source: AssetSource, path: AssetPath, ca
   return reply.status === 200 ? publicAssetPlan(source, path) : refusalPlan(refusal);
 }
 
-/** `login` is the caller's own `Authorization`, or what the operator lends. */
-export function privateAssetPlan(source: AssetSource, path: AssetPath, login: OperatorCredential): Plan {
+/** The operator's login is lent for the names that the config and the policy allow, so the caller must ask by the new one. */
+function renamedPlan({ request }: Download, { owner, repository }: AssetPath, movedTo: string): Plan {
+  const at = request.path.indexOf(`/${owner}/${repository}/releases/`);
+  const reply = textReply(
+    movedTo && at >= 0 ? 302 : 404,
+    'cachew: the repository has been renamed; ask for it by its new name',
+  );
+  if (reply.status === 404) return refusalPlan(reply);
+  const location = request.path.slice(0, at) + request.path.slice(at).replace(`${owner}/${repository}`, movedTo);
+  return refusalPlan({ ...reply, headers: { ...reply.headers, location } });
+}
+
+export function privateAssetPlan(source: AssetSource, path: AssetPath, login: ApiLogin): Plan {
   const download = source.downloadAt(path);
   return {
     kind: 'deferred',
@@ -101,8 +116,9 @@ export function privateAssetPlan(source: AssetSource, path: AssetPath, login: Op
     async next(call) {
       const found = await listAssets(source, path, login, call).catch(asRefusal);
       if (found.kind === 'refused') return publicOr(found.reply, source, path, call);
-      const asset = found.fact.find(({ name }) => name === path.file);
-      if (!asset) return refusalPlan(textReply(404, 'cachew: the release has no asset of this name'));
+      const asset = findAsset(found.fact, path.file);
+      if (!asset) return publicOr(textReply(404, 'cachew: the release has no asset of this name'), source, path, call);
+      if (!login.own && asset.movedTo !== undefined) return renamedPlan(download, path, asset.movedTo);
       return { ...contentPlan(source, download, asset, login), foundStale: found.stale };
     },
   };

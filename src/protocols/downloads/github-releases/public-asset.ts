@@ -9,7 +9,7 @@ import { downloadPlan } from '../../http-cache/http-cache.ts';
 import { factReply, lookUp, refusalPlan } from '../../http-cache/look-up.ts';
 import { segmentsOf } from '../../http-cache/names.ts';
 import { storedPlan } from '../../http-cache/stored.ts';
-import { type Asset, type ReleasesApi, readAssets } from './api.ts';
+import { type Asset, findAsset, type ReleasesApi, readAssets } from './api.ts';
 import { type AssetPath, formatAssetPath, parseAssetPath } from './asset-path.ts';
 
 /** Where one request finds the assets of one repository. */
@@ -27,7 +27,7 @@ const DIGEST_WAIT_MS = 2 * SECOND_MS;
 async function listedAsset(api: ReleasesApi, { tag, file }: AssetPath): Promise<Asset | undefined> {
   try {
     const release = await api.release(tag, { method: 'GET', headers: {}, signal: AbortSignal.timeout(DIGEST_WAIT_MS) });
-    if (release.status === 200) return (await readAssets(release)).find(({ name }) => name === file);
+    if (release.status === 200) return findAsset(await readAssets(release), file);
     closeBody(release.body);
     return undefined;
   } catch {
