@@ -7,10 +7,10 @@ import { freePort, launch } from './process.ts';
 import { eventually, scratch } from './scratch.ts';
 import { debianTool } from './tools.ts';
 
-export function selfSigned(directory: string) {
+export function selfSigned(directory: string, name = 'IP:127.0.0.1') {
   const [cert, key] = [join(directory, 'cert.pem'), join(directory, 'key.pem')];
   const request = 'req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2 -subj /CN=test'.split(' ');
-  const names = ['-addext', 'subjectAltName=IP:127.0.0.1'];
+  const names = ['-addext', `subjectAltName=${name}`];
   execFileSync('openssl', [...request, ...names, '-out', cert, '-keyout', key], { stdio: 'ignore' });
   return { cert, key };
 }
@@ -58,7 +58,9 @@ export async function startRedis({ password, tls, lines = [], sentinel }: RedisO
       server = launch(program, [join(directory, 'redis.conf'), ...(sentinel ? ['--sentinel'] : [])], {
         cwd: directory,
       });
-      const secure = certificate && { tls: { ca: readFileSync(certificate.cert) } };
+      const secure = certificate && {
+        tls: { ca: readFileSync(certificate.cert), checkServerIdentity: () => undefined },
+      };
       redis.client = new Redis({ host: '127.0.0.1', port, password, protocol: 2, retryStrategy: () => 20, ...secure });
       redis.client.on('error', () => {});
       await eventually(() => redis.client.ping()).catch(() => {
@@ -118,6 +120,7 @@ export async function startSentinel({ password, tls }: RedisOptions = {}) {
   );
   return {
     master,
+    sentinel,
     replica,
     hcl: (more = '') =>
       sentinel.hcl(`sentinel-master = "main"\n${password ? `sentinel-password = "${password}"` : ''}\n${more}`),

@@ -2,6 +2,8 @@ import type { EntryKey, EntryRecord, Tier } from '../contract.ts';
 
 /** A tier that every replica reaches over the network. Its `open` has a short deadline. */
 export interface SharedTier extends Tier {
+  /** `signal` ends a wait that comes after the whole body has been read. */
+  put(key: EntryKey, record: EntryRecord, body: Parameters<Tier['put']>[2], signal?: AbortSignal): Promise<void>;
   /** Like `delete`, but the bytes go at once, and not after open readers have had time to finish. */
   eraseEntries(keys: readonly EntryKey[]): Promise<void>;
 }

@@ -97,7 +97,7 @@ export class Uploads {
       if (record.sizeBytes > SMALL_BODY_BYTES) leave = await this.#awaitPlace(tier, signal);
       signal.throwIfAborted();
       if (!this.#versions.inTouch) throw new CacheError('tier-unreachable', 'nothing is shared while Redis is away');
-      await tier.put(key, record, body.read());
+      await tier.put(key, record, body.read(), signal);
       return true;
     } catch (error) {
       if (!signal.aborted) this.#events.emit('tierFault', tier.name, error);

@@ -3,13 +3,14 @@
  * sent twice: it is answered in time or it fails, and whoever sent it decides what that means.
  */
 import { isIP } from 'node:net';
+import { type ConnectionOptions, checkServerIdentity } from 'node:tls';
 import { Cluster, Redis, type RedisOptions } from 'ioredis';
 import { withDeadline } from '../../base/async.ts';
-import { CacheError, messageOf } from '../../base/errors.ts';
 import { SECOND_MS } from '../../base/units.ts';
 import type { RedisConfig } from '../../config/blocks/caches.ts';
 import { answerWithin, Breaker, unreachable } from '../common/breaker.ts';
 import { readCaFile } from '../common/ca-file.ts';
+import { redisFailure } from './failure.ts';
 
 export type Client = Redis | Cluster;
 
@@ -21,13 +22,6 @@ const MAX_RECONNECT_DELAY_MS = SECOND_MS;
 const SCAN_BATCH = 1000;
 
 const reconnectDelayMs = (attempt: number): number => Math.min(50 * attempt, MAX_RECONNECT_DELAY_MS);
-
-/** Only the message is kept: ioredis hangs a failed command's arguments on its errors, and those of AUTH are secret. */
-export function redisFailure(thrown: unknown): CacheError {
-  if (thrown instanceof CacheError) return thrown;
-  const message = messageOf(thrown).replace(/, with args beginning with.*| script: [0-9a-f]{40}.*/s, '');
-  return new CacheError('redis-failed', `Redis: ${message || 'no connection'}`, { status: 503 });
-}
 
 export class Connection {
   readonly client: Client;
@@ -131,6 +125,19 @@ export class RedisConnection {
     return new Redis({ ...this.#serverOptions(), host, port, ...once });
   }
 
+  /** Why a cluster cannot be reached. Its client says only that a connection was closed, so this makes one of its own. */
+  async clusterFault(): Promise<unknown> {
+    if (!this.#config.cluster || this.quick.client.status === 'ready') return undefined;
+    const client = new Redis({ ...this.#serverOptions(), ...this.#address(), lazyConnect: true, retryStrategy: null });
+    let cause: unknown;
+    client.on('error', (error) => {
+      cause ??= error;
+    });
+    await client.connect().catch(() => {});
+    client.disconnect();
+    return cause;
+  }
+
   close(): void {
     this.quick.close();
     this.bulk.close();
@@ -157,7 +164,7 @@ export class RedisConnection {
   }
 
   #address() {
-    const { url, sentinelMaster, sentinelPassword } = this.#config;
+    const { url, sentinelMaster, sentinelUsername, sentinelPassword } = this.#config;
     if (!sentinelMaster) {
       const servername = isIP(url.host) ? undefined : url.host;
       return { host: url.host, port: url.port ?? 6379, ...(url.tls && { tls: { ca: this.#ca, servername } }) };
@@ -165,21 +172,37 @@ export class RedisConnection {
     return {
       name: sentinelMaster,
       sentinels: this.#seeds(26379),
+      sentinelUsername,
       sentinelPassword,
       sentinelCommandTimeout: CONNECT_TIMEOUT_MS,
       sentinelRetryStrategy: reconnectDelayMs,
       failoverDetector: true,
-      ...(url.tls && { enableTLSForSentinelMode: true, sentinelTLS: { ca: this.#ca } }),
+      ...(url.tls && { enableTLSForSentinelMode: true, sentinelTLS: this.#tls() }),
     } satisfies RedisOptions;
+  }
+
+  /**
+   * A cluster or a Sentinel may announce its servers by address, under a certificate for the name in `url`. Whoever holds
+   * that certificate could have announced any server, so it is good for them all.
+   */
+  #tls(): ConnectionOptions {
+    const { host } = this.#config.url;
+    return {
+      ca: this.#ca,
+      checkServerIdentity: (announced, certificate) =>
+        checkServerIdentity(host, certificate) && checkServerIdentity(announced, certificate),
+    };
   }
 
   #serverOptions() {
     const { url, username, password } = this.#config;
+    // As in redis-cli, `redis://secret@host` gives a password.
+    const onlyPassword = username === undefined && password === undefined && url.password === undefined;
     return {
-      username: username ?? url.username,
-      password: password ?? url.password,
+      username: onlyPassword ? undefined : (username ?? url.username),
+      password: onlyPassword ? url.username : (password ?? url.password),
       db: url.db,
-      ...(url.tls && { tls: { ca: this.#ca } }),
+      ...(url.tls && { tls: this.#tls() }),
       protocol: 2,
       connectionName: 'cachew',
       connectTimeout: CONNECT_TIMEOUT_MS,

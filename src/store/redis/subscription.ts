@@ -2,7 +2,8 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Redis } from 'ioredis';
 import { deferred } from '../../base/async.ts';
 import { answerWithin } from '../common/breaker.ts';
-import { CONNECT_TIMEOUT_MS, type RedisConnection, redisFailure } from './connection.ts';
+import { CONNECT_TIMEOUT_MS, type RedisConnection } from './connection.ts';
+import { redisFailure } from './failure.ts';
 
 const RESUBSCRIBE_DELAY_MS = 250;
 
@@ -56,7 +57,8 @@ export class Subscription {
       try {
         await this.#listen();
       } catch (error) {
-        if (!this.#closed) this.#handlers.onFault(redisFailure(error));
+        const cause = (await this.#connection.clusterFault()) ?? error;
+        if (!this.#closed) this.#handlers.onFault(redisFailure(cause));
       }
       this.restart();
       this.#attempted.resolve();

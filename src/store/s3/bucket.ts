@@ -3,6 +3,7 @@ import { Agent as HttpAgent } from 'node:http';
 import { Agent as HttpsAgent } from 'node:https';
 import type { Readable } from 'node:stream';
 import { S3, type S3ClientConfig } from '@aws-sdk/client-s3';
+import { unlessAborted } from '../../base/async.ts';
 import { CacheError, codeOf, messageOf } from '../../base/errors.ts';
 import { type ByteRange, bodyStream, collectBody } from '../../base/http.ts';
 import { MINUTE_MS, SECOND_MS } from '../../base/units.ts';
@@ -11,8 +12,12 @@ import { answerWithin, unreachable } from '../common/breaker.ts';
 
 /** As in Block's cachew. */
 const DEFAULT_REGION = 'us-west-2';
+/** Amazon refuses a request that is signed for another region than its endpoint's. */
+const REGION_IN_HOST = /[.-]([a-z]{2}(?:-[a-z]+)+-\d+)(?:\.vpce)?\.amazonaws\.com(?:\.cn)?$/;
 const CALL_TIMEOUT_MS = 10 * SECOND_MS;
 const WRITE_TIMEOUT_MS = MINUTE_MS;
+/** Joining the parts of a large object can take minutes, in which some servers send nothing. */
+const COMPLETION_TIMEOUT_MS = 30 * MINUTE_MS;
 const STALL_TIMEOUT_MS = 5 * SECOND_MS;
 const MAX_SOCKETS = 512;
 
@@ -40,7 +45,9 @@ function s3Failure(thrown: unknown): CacheError {
   const name = thrown instanceof Error ? thrown.name : '';
   const message = `S3: ${status ? `${status} ${name}: ` : ''}${messageOf(thrown) || codeOf(thrown)}`;
   if (status === undefined || (status >= 500 && status !== 501)) return unreachable(message);
-  const absent = /^(NoSuchKey|NotFound|NoSuchUpload|PreconditionFailed|InvalidRange)$/.test(name);
+  const absent = /^(NoSuchKey|NotFound|NoSuchUpload|PreconditionFailed|ConditionalRequestConflict|InvalidRange)$/.test(
+    name,
+  );
   return new CacheError(absent ? 's3-absent' : 's3-failed', message, { status: 503 });
 }
 
@@ -49,14 +56,17 @@ function ignoreAbsent(thrown: unknown): undefined {
   return undefined;
 }
 
-function clientConfig(config: S3Config, ca: string | undefined): S3ClientConfig {
+export function s3ClientConfig(config: S3Config, ca: string | undefined): S3ClientConfig {
   const { endpoint: written, accessKeyId, secretAccessKey, sessionToken } = config;
   const spelled = written?.includes('://') ? written : written && `${config.useSsl ? 'https' : 'http'}://${written}`;
   // Amazon's global name stands for whichever regional one the bucket needs.
   const endpoint = spelled && new URL(spelled).host !== 's3.amazonaws.com' ? spelled : undefined;
   const agent = { keepAlive: true, maxSockets: MAX_SOCKETS };
   return {
-    region: config.region ?? (process.env.AWS_REGION || DEFAULT_REGION),
+    region:
+      config.region ??
+      REGION_IN_HOST.exec(endpoint ? new URL(endpoint).hostname : '')?.[1] ??
+      (process.env.AWS_REGION || DEFAULT_REGION),
     ...(endpoint ? { endpoint } : { followRegionRedirects: true }),
     ...(accessKeyId && secretAccessKey && { credentials: { accessKeyId, secretAccessKey, sessionToken } }),
     forcePathStyle: config.pathStyle ?? endpoint !== undefined,
@@ -77,7 +87,7 @@ export class S3Bucket {
   constructor(config: S3Config, ca: string | undefined) {
     // The package pins an SDK that supports this Node, so its notice about later ones is only noise in the log.
     process.env.AWS_SDK_JS_NODE_VERSION_SUPPORT_WARNING_DISABLED ??= 'true';
-    this.#s3 = new S3(clientConfig(config, ca));
+    this.#s3 = new S3(s3ClientConfig(config, ca));
     this.#bucket = config.bucket;
     this.#prefix = `${config.prefix}/v1/`;
   }
@@ -135,7 +145,7 @@ export class S3Bucket {
   }
 
   /** Each part may be lent. The object appears whole or not at all. */
-  async putParts(name: string, parts: AsyncIterable<Buffer>): Promise<void> {
+  async putParts(name: string, parts: AsyncIterable<Buffer>, signal?: AbortSignal): Promise<void> {
     const { UploadId: id = '' } = await this.#call((options) =>
       this.#s3.createMultipartUpload(this.#object(name), options),
     );
@@ -148,7 +158,10 @@ export class S3Bucket {
         sent.push({ PartNumber: request.PartNumber, ETag });
       }
       const request = { ...upload, MultipartUpload: { Parts: sent } };
-      await this.#call((options) => this.#s3.completeMultipartUpload(request, options), WRITE_TIMEOUT_MS);
+      await this.#call((options) => {
+        const completion = this.#s3.completeMultipartUpload(request, options);
+        return signal ? unlessAborted(completion, signal) : completion;
+      }, COMPLETION_TIMEOUT_MS);
     } catch (error) {
       await this.abort({ name, id }).catch(() => {});
       throw error;

@@ -92,13 +92,13 @@ export class S3Tier implements SharedTier {
     });
   }
 
-  async put(key: EntryKey, record: EntryRecord, body: Chunks): Promise<void> {
+  async put(key: EntryKey, record: EntryRecord, body: Chunks, signal?: AbortSignal): Promise<void> {
     if (record.sizeBytes > this.maxObjectBytes) throw new CacheError('no-room', 'the body is too large for S3');
     this.#breaker.check();
     const manifest = await draftManifest(key, record, body);
     const stored = encodeManifest(manifest);
     try {
-      if (manifest.upload) await this.#send(manifest, body);
+      if (manifest.upload) await this.#send(manifest, body, signal);
       const replaced = await this.#manifest(entryName(key));
       await this.#bucket.put(entryName(key) + MANIFEST_SUFFIX, stored);
       this.#retire(replaced);
@@ -143,16 +143,19 @@ export class S3Tier implements SharedTier {
   }
 
   async erase(scope: string): Promise<void> {
-    await this.#abortUploads((name) => name.startsWith(`${scopeHash(scope)}/`));
-    await this.#deleteAll(`${scopeHash(scope)}/`);
+    const start = `${scopeHash(scope)}/`;
+    // A role that may not list uploads fails the purge, but must not spare the finished objects.
+    await this.#abortUploads((name) => name.startsWith(start)).finally(() => this.#deleteAll(start));
   }
 
   async eraseEntries(keys: readonly EntryKey[]): Promise<void> {
     if (keys.length === 0) return;
     const names = keys.map(entryName);
     const wanted = new Set(names);
-    await this.#abortUploads((name) => wanted.has(entryNameOf(name) ?? ''));
-    while (names.length > 0) await Promise.all(names.splice(0, DELETIONS_AT_ONCE).map((name) => this.#deleteAll(name)));
+    await this.#abortUploads((name) => wanted.has(entryNameOf(name) ?? '')).finally(async () => {
+      while (names.length > 0)
+        await Promise.all(names.splice(0, DELETIONS_AT_ONCE).map((name) => this.#deleteAll(name)));
+    });
   }
 
   sweep(nowMs = Date.now()): Promise<void> {
@@ -196,10 +199,10 @@ export class S3Tier implements SharedTier {
     return name ? this.#liveManifest(name) : undefined;
   }
 
-  async #send(manifest: Manifest, body: Chunks): Promise<void> {
+  async #send(manifest: Manifest, body: Chunks, signal: AbortSignal | undefined): Promise<void> {
     const sizeBytes = storedBodyBytes(manifest);
     const parts = regroup(sealChunks(manifest, body), Math.min(sizeBytes, PART_BYTES));
-    if (sizeBytes > PART_BYTES) return this.#bucket.putParts(bodyName(manifest), parts);
+    if (sizeBytes > PART_BYTES) return this.#bucket.putParts(bodyName(manifest), parts, signal);
     for await (const whole of parts) await this.#bucket.put(bodyName(manifest), whole);
   }
 
