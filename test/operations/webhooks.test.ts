@@ -4,8 +4,10 @@ import { after, before, describe, it } from 'node:test';
 import fc from 'fast-check';
 import { githubChange, gitlabChange } from '../../src/operations/webhooks/payloads.ts';
 import { MAX_WEBHOOK_BYTES } from '../../src/operations/webhooks/webhooks.ts';
+import { cleanUpAfter } from '../store/replica.ts';
 import { clone, git } from '../support/git.ts';
 import { startGitOrigin } from '../support/git-origin.ts';
+import { startRedis } from '../support/redis.ts';
 import { eventually } from '../support/scratch.ts';
 import { startStack } from '../support/stack.ts';
 import { filesHolding, githubDelivery, REMOTE, scrape, secretFile, statusOf } from './support.ts';
@@ -32,7 +34,13 @@ after(async () => {
   origin.close();
 });
 
-const deliver = (delivery, alias = 'test') => stack.request(`/webhooks/${alias}`, { ...delivery, ...REMOTE });
+const send = (delivery, alias) => stack.request(`/webhooks/${alias}`, { ...delivery, ...REMOTE });
+/** On a busy machine the answer may come before the work is done. A second delivery has less to do. */
+const deliver = async (delivery, alias = 'test') => {
+  const answer = await send(delivery, alias);
+  return answer.status === 202 ? deliver(delivery, alias) : answer;
+};
+
 const github = (event, payload, headers = {}) => githubDelivery(SECRET, event, payload, headers);
 const listedHead = async (path) => (await git(['ls-remote', `${stack.url}/${path}`, 'HEAD'])).split('\t')[0];
 
@@ -95,6 +103,9 @@ describe('kept refs end with', () => {
     'a GitHub pull request': [(name) => github('pull_request', githubPush(name))],
     'a GitLab push': [(name) => gitlab('Push Hook', gitlabPush(name))],
     'a GitLab merge request': [(name) => gitlab('Merge Request Hook', gitlabPush(name, 'merge_request'))],
+    'a change to a GitLab project': [
+      (name) => gitlab('System Hook', { event_name: 'project_update', path_with_namespace: name }),
+    ],
     'a signed GitLab push': [(name) => signedByGitlab(gitlabPush(name)), 'lab'],
   };
   let repository;
@@ -144,6 +155,32 @@ describe('the bytes leave the disk when a repository is', () => {
       assert.deepEqual(filesHolding(stack.service.state, needle), []);
     });
   }
+});
+
+it('answers while a replica that has just died holds up the purge, which then goes on', async (test) => {
+  const using = cleanUpAfter(test);
+  const redis = await using(startRedis());
+  const config = `ticket-secret = "shared"\n${origin.block(`webhook-secret = "${SECRET}"`)}cache disk {}\n${redis.hcl()}`;
+  const fleet = await using(startStack({ config }));
+  const { content, needle } = secretFile(2000);
+  await (await origin.create('acme/former.git', { commits: 0 })).commit({ content });
+  await clone(`${fleet.url}/test/acme/former.git`);
+  await eventually(() => filesHolding(fleet.service.state, needle).length > 0);
+  // All that a killed replica leaves is its last heartbeat.
+  await redis.client.hset('cachew:v1:replicas', 'dead', Date.now() + 2000);
+  const renamed = { action: 'renamed', changes: { repository: { name: { from: 'former' } } } };
+  const { status, text } = await fleet.request('/webhooks/test', github('repository', githubPush('acme/new', renamed)));
+  assert.deepEqual([status, JSON.parse(text)], [202, { action: 'purge' }]);
+  await eventually(() => filesHolding(fleet.service.state, needle).length === 0);
+});
+
+it("takes an edit of a wiki for a push to the wiki's repository", () => {
+  const expected = { kind: 'refs', path: 'acme/app.wiki', pushed: true };
+  assert.deepEqual(githubChange('gollum', githubPush('acme/app')), expected);
+  assert.deepEqual(
+    gitlabChange({ object_kind: 'wiki_page', wiki: { path_with_namespace: 'acme/app.wiki' } }),
+    expected,
+  );
 });
 
 it('refuses a bad webhook with its cause, and changes nothing', async () => {

@@ -53,6 +53,9 @@ function githubRepositoryChange(payload: unknown): Change {
 
 export function githubChange(event: string, payload: unknown): Change {
   if (event === 'repository') return githubRepositoryChange(payload);
+  // A wiki is a repository of its own, with no push event.
+  if (event === 'gollum')
+    return { kind: 'refs', path: `${pathIn(payload, 'repository.full_name')}.wiki`, pushed: true };
   // A pull request from a fork moves refs/pull/* with no push event.
   if (!['push', 'create', 'delete', 'pull_request', 'merge_group'].includes(event)) return { kind: 'none' };
   return { kind: 'refs', path: pathIn(payload, 'repository.full_name'), pushed: event === 'push' };
@@ -67,6 +70,11 @@ export function gitlabChange(payload: unknown): Change {
     case 'repository_update':
     case 'merge_request':
       return { kind: 'refs', path: pathIn(payload, 'project.path_with_namespace'), pushed: event !== 'merge_request' };
+    case 'wiki_page':
+      return { kind: 'refs', path: pathIn(payload, 'wiki.path_with_namespace'), pushed: true };
+    // It may be a new default branch.
+    case 'project_update':
+      return { kind: 'refs', path: pathIn(payload, 'path_with_namespace'), pushed: false };
     case 'project_destroy':
       return { kind: 'names', paths: [pathIn(payload, 'path_with_namespace')] };
     case 'project_rename':

@@ -1,9 +1,10 @@
 /** `POST /webhooks/{alias}`. The URL chooses the origin, so one origin's secret can never touch another's entries. */
 
-import { CacheError } from '../../base/errors.ts';
+import { withDeadline } from '../../base/async.ts';
+import { CacheError, messageOf } from '../../base/errors.ts';
 import { jsonReply } from '../../base/http.ts';
 import { foldRepositoryPath } from '../../base/pattern.ts';
-import { MIB } from '../../base/units.ts';
+import { MIB, SECOND_MS } from '../../base/units.ts';
 import { type Plan, replyPlan } from '../../engine/plan.ts';
 import type { CacheRequest } from '../../engine/request.ts';
 import { bytesOf } from '../../engine/request.ts';
@@ -18,6 +19,8 @@ import { senderOf } from './signature.ts';
 
 /** GitHub sends no payload larger than this. */
 export const MAX_WEBHOOK_BYTES = 25 * MIB;
+/** GitHub and GitLab give up after 10 s, and Gitea after 5. GitLab turns off a hook that keeps failing. */
+const ANSWER_WITHIN_MS = 2 * SECOND_MS;
 
 /** GitHub's default content type is a form with the JSON in one field. */
 function payloadOf(text: string): unknown {
@@ -40,6 +43,21 @@ export function webhookProtocol(context: OperationsContext): Protocol {
     return replyPlan('refs-ended', jsonReply(200, { action: 'refs-ended', names: [name] }));
   }
 
+  /** A replica that has just died holds up a change for longer than a forge waits, so the change may outlast its answer. */
+  function applyInTime(origin: Origin, change: Change): Promise<Plan> {
+    const applying = apply(origin, change);
+    return withDeadline(applying, ANSWER_WITHIN_MS, () => {
+      applying.catch((error) =>
+        context.log.error(
+          { origin: origin.name, change, error: messageOf(error) },
+          'a webhook failed after its answer',
+        ),
+      );
+      const action = change.kind === 'names' ? 'purge' : 'refs-ended';
+      return replyPlan(action, jsonReply(202, { action }));
+    });
+  }
+
   function plan(request: CacheRequest): Plan {
     const { segments, headers } = request;
     const [, alias = '', ...rest] = segments;
@@ -59,7 +77,7 @@ export function webhookProtocol(context: OperationsContext): Protocol {
         const payload = payloadOf((await bytesOf(body)).toString());
         const change =
           sender.forge === 'github' ? githubChange(headers['x-github-event'] ?? '', payload) : gitlabChange(payload);
-        return consulting(() => apply(origin, change));
+        return consulting(() => applyInTime(origin, change));
       },
     };
   }
