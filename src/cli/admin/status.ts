@@ -1,3 +1,4 @@
+import { CacheError } from '../../base/errors.ts';
 import { formatCount } from '../../base/format.ts';
 import { printable } from '../../base/text.ts';
 import { STATUS_FORMAT, type StatusQuery, type StatusReport } from '../../operations/status-report.ts';
@@ -46,11 +47,14 @@ function tableLines({ title, whenEmpty, columns: heads, rows, omittedRows }: Tab
 export async function status(options: OutputOptions & StatusQuery): Promise<void> {
   const query = new URLSearchParams({ range: options.range });
   for (const name of ['repository', 'search'] as const) if (options[name]) query.set(name, withoutLogin(options[name]));
-  // An older cache's report has the same format, without all that the tables need.
-  const usable = ({ format, problems }: Partial<StatusReport>): boolean =>
-    format === STATUS_FORMAT && (options.json === true || problems !== undefined);
-  const report = await askForJson<StatusReport>(options, `/admin/status?${query}`, usable);
+  const report = await askForJson<StatusReport>(
+    options,
+    `/admin/status?${query}`,
+    ({ format }) => format === STATUS_FORMAT,
+  );
   if (options.json) return printJson(report);
+  if (!Array.isArray(report.problems))
+    throw new CacheError('bad-answer', 'the cache is older than this command; use --json, or its own cachew command');
   const lines = [
     `${overallState(report).text}. ${summary(report)}${report.repository ? `, for ${report.repository}` : ''}`,
     ...report.problems.map(({ text }) => `! ${text}`),
