@@ -165,7 +165,7 @@ describe('skopeo', () => {
     return digestOf(readFileSync(join(directory, 'manifest.json')));
   };
 
-  it('pulls a private image whose token service and CDN are on hosts that the client cannot reach', async (t) => {
+  it('pulls a private image under two logins, and the CDN behind its registry sends each blob once', async (t) => {
     const image = await registry.push('acme/app', 'v1');
     registry.private.set('acme/app', ['alice', 'bob']);
     for (const { digest, bytes } of image.blobs) cdn.file(`/${digest}`, bytes);

@@ -9,6 +9,8 @@ import net from 'node:net';
 import { networkInterfaces } from 'node:os';
 import { join } from 'node:path';
 import { after, before, it } from 'node:test';
+import { sha256Hex } from '../../src/base/hash.ts';
+import { packagedFile } from '../../src/base/package.ts';
 import { issueLocalCertificate } from '../../src/envoy/certificates.ts';
 import { clone, GIT_ENV } from '../support/git.ts';
 import { startGitOrigin } from '../support/git-origin.ts';
@@ -120,6 +122,17 @@ it('carries any bytes both ways, and says when the host does not listen', async 
   assert.equal((await connectThrough(cache, 'www.test:9')).cacheStatus, 'cachew; detail=origin-unreachable');
 });
 
+it('counts a tunnel as neither a saving nor a cost', async () => {
+  const totals = await eventually(async () => {
+    const report = JSON.parse((await cache.request('/admin/status')).text);
+    return report.totals.servedBytes >= 20_000_000 && report.totals;
+  });
+  assert.deepEqual(
+    [totals.deliveredBytes - totals.endedOriginBytes, totals.deliveredRequests - totals.originRequests],
+    [0, 0],
+  );
+});
+
 it('holds back a fast host for a client that does not read, and hangs up on it when the client leaves', async () => {
   const block = Buffer.alloc(1 << 20);
   let [sentMb, closed] = [0, false];
@@ -229,6 +242,25 @@ it('opens no tunnel where unlisted origins are denied, or where the policy allow
     ['cachew; detail=unlisted-origin', 'cachew; detail=denied'],
   );
   assert.equal((await absolute(stacks[0], 'http://www.test/a')).status, 403);
+});
+
+it('follows the policy of docs/proxy.md, which asks for a login and keeps tunnels to port 443', async (t) => {
+  const [, policy] = /```rego\n(.*?)```/s.exec(readFileSync(packagedFile('docs/proxy.md'), 'utf8'));
+  const files = { 'policy.rego': policy, 'data.json': JSON.stringify({ login_hashes: [sha256Hex('ci:PASSWORD')] }) };
+  const config = `${origin.block()}opa {\n policy-file = "./policy.rego"\n data-file = "./data.json"\n}`;
+  const stack = await startStack({ config, files, proxy: true });
+  t.after(stack.close);
+  const statusOf = async (authority, password) => {
+    const headers = password ? { 'proxy-authorization': basic('ci', password) } : {};
+    const { status, socket } = await connectThrough(stack, authority, { headers });
+    socket.destroy();
+    return status;
+  };
+  const asked = [['www.test:443', 'PASSWORD'], ['www.test:7', 'PASSWORD'], ['www.test:443', 'wrong'], ['www.test:443']];
+  assert.deepEqual(await Promise.all(asked.map((each) => statusOf(...each))), [200, 403, 403, 407]);
+  await clone('https://git.test/app.git', [], {
+    env: await stack.proxyEnv([], { env: { CACHEW_PROXY: stack.url.replace('//', '//ci:PASSWORD@') } }),
+  });
 });
 
 it('shuts down with idle tunnels open, and does not wait out shutdown-timeout', async () => {
