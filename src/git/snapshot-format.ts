@@ -85,7 +85,10 @@ export function parseLayout(text: string): Layout | undefined {
   return packId && refsSha256 ? { packId, sizes: sizes.map(Number), refsSha256 } : undefined;
 }
 
-/** The objects that the third leading member names. */
-export function tipsIn(packedRefs: Buffer): Set<string> {
-  return new Set(packedRefs.toString('latin1').match(/^[0-9a-f]{40,64}(?= )/gm));
+/** The refs in whole lines of the third leading member, by the names that they have at the origin. */
+export function snapshotRefsIn(packedRefs: Buffer): { readonly id: string; readonly name: string }[] {
+  return [...packedRefs.toString('latin1').matchAll(/^([0-9a-f]{40,64}) (.*)$/gm)].map(([, id = '', name = '']) => ({
+    id,
+    name: name.replace(/^refs\/remotes\/origin\//, 'refs/heads/'),
+  }));
 }

@@ -208,6 +208,28 @@ describe('an origin that hides refs from one login', () => {
     });
   }
 
+  it("keeps a branch out of a snapshot although stock git would give it by id, and makes the trunk's only once", async (t) => {
+    const name = 'hide-refs.git';
+    const repository = await origin.create(name);
+    await repository.git(['branch', 'merged']);
+    await repository.git(['checkout', '-q', '-b', 'hidden']);
+    const secret = await repository.commit();
+    t.after(() => Object.assign(origin, { config: {} }));
+    origin.intercept = ({ headers }) => {
+      origin.config = headers.authorization === ALICE ? {} : { 'uploadpack.hideRefs': 'refs/heads/hidden' };
+    };
+    assert.ok(await has(await restore(name, ALICE), secret));
+    assert.equal(await has(await restore(name, BOB), secret), false);
+    const etag = async () =>
+      (await stack.request(`${snapshotPath(name)}?bundle=no`, { headers: as(BOB) })).headers.etag;
+    const trunk = await etag();
+    await repository.git(['branch', '-D', 'merged']);
+    await repository.publish();
+    assert.equal(await etag(), trunk);
+    const unpacked = await unpack((await stack.request(snapshotPath(name), { headers: as(BOB) })).body);
+    assert.equal(await has(unpacked, secret), false);
+  });
+
   it('keeps hidden objects out of a snapshot, and hidden refs out of ensure-refs', async () => {
     const name = 'hiding-snapshot.git';
     const { secret, tag } = await createWithHiddenRefs(name);

@@ -71,7 +71,7 @@ export function describeRestore(findGit = async () => undefined) {
         await repository.git(['branch', '-D', 'goes']);
         await repository.git(['tag', '-d', 'goes-too']);
         await repository.publish();
-        await restoreLikeClone(name, RESTORED);
+        await restoreLikeClone(name, CAUGHT_UP);
 
         await repository.commit();
         await repository.git(['branch', '-f', 'moves', 'HEAD~3']);
@@ -84,10 +84,10 @@ export function describeRestore(findGit = async () => undefined) {
 
         await repository.git(['reset', '-q', '--hard', 'HEAD~3']);
         await repository.commit({ 'rewritten.txt': 'after a force push\n' });
-        await restoreLikeClone(name, RESTORED);
+        await restoreLikeClone(name, CAUGHT_UP);
 
         await git(['symbolic-ref', 'HEAD', 'refs/heads/moves'], { cwd: repository.path });
-        await restoreLikeClone(name, RESTORED);
+        await restoreLikeClone(name, CAUGHT_UP);
       });
     }
 

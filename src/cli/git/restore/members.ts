@@ -6,7 +6,14 @@ import { join } from 'node:path';
 import { fileChunks } from '../../../base/file-chunks.ts';
 import { verifiedTrailer } from '../../../git/checksum.ts';
 import { HASH_BYTES, objectFormatOf } from '../../../git/object-format.ts';
-import { type Layout, leadingMembers, memberSpans, type Span, tipsIn, unframed } from '../../../git/snapshot-format.ts';
+import {
+  type Layout,
+  leadingMembers,
+  memberSpans,
+  type Span,
+  snapshotRefsIn,
+  unframed,
+} from '../../../git/snapshot-format.ts';
 import { badSnapshot } from './download.ts';
 
 export class Members {
@@ -50,7 +57,7 @@ export class Members {
     if (createHash('sha256').update(this.#refs).digest('hex') !== this.#layout.refsSha256) {
       throw badSnapshot('has refs that do not match their checksum');
     }
-    return tipsIn(this.#refs);
+    return new Set(snapshotRefsIn(this.#refs).map(({ id }) => id));
   }
 
   /** Checks what is on the disk against git's own checksums: each file's last bytes, and the index's for its pack. */

@@ -1,8 +1,9 @@
-/** Serves a snapshot's archive, to a caller whom the origin would give every object in it. */
+/** Serves a snapshot's archive, to a caller whom the origin shows every ref in it, and would give every object. */
 import { createHash } from 'node:crypto';
 import { CacheError } from '../../../base/errors.ts';
 import { chunksOf, closeBody, type HeaderMap, NO_BYTES, textReply } from '../../../base/http.ts';
 import { type CachePlan, type Call, type Plan, replyPlan } from '../../../engine/plan.ts';
+import type { Ref } from '../../../git/refs.ts';
 import {
   archiveOffset,
   LAYOUT_HEADER,
@@ -10,12 +11,13 @@ import {
   memberSpans,
   parseLayout,
   type Span,
-  tipsIn,
+  snapshotRefsIn,
   unframed,
 } from '../../../git/snapshot-format.ts';
 import { heldOnlyPlan } from '../../stored-entry.ts';
-import { mayHaveAll, rememberedClaim } from '../access/objects.ts';
-import { dialectOfOrigin } from '../refs/own-listing.ts';
+import { dialectOfServer, mayHaveAll, rememberedClaim } from '../access/objects.ts';
+import type { Listing } from '../refs/listing.ts';
+import { listCloneRefs } from '../refs/own-listing.ts';
 import type { Remote } from '../remote.ts';
 import { snapshotAddress } from './catalog.ts';
 
@@ -41,7 +43,7 @@ export function archivePlan(
 }
 
 /** The refs in the archive reach all that it holds. They are read from it, so a snapshot of any age can be judged. */
-async function* tipsOf(remote: Remote, id: string, layout: Layout, call: Call): AsyncGenerator<Set<string>> {
+async function* refsOf(remote: Remote, id: string, layout: Layout, call: Call): AsyncGenerator<Ref[]> {
   const span = memberSpans(layout).at(-1) as Span;
   const range = { start: archiveOffset(span.start), end: archiveOffset(span.end - 1) + 1 };
   const plan = heldOnlyPlan(snapshotAddress(remote.location, 'archive', id), remote.subject);
@@ -55,7 +57,7 @@ async function* tipsOf(remote: Remote, id: string, layout: Layout, call: Call): 
       const text = Buffer.concat([rest, ...pieces]);
       const end = text.lastIndexOf('\n') + 1;
       [offset, rest] = [offset + chunk.length, text.subarray(end)];
-      yield tipsIn(text.subarray(0, end));
+      yield snapshotRefsIn(text.subarray(0, end));
     }
   } finally {
     closeBody(reply.body);
@@ -65,16 +67,26 @@ async function* tipsOf(remote: Remote, id: string, layout: Layout, call: Call): 
   }
 }
 
-/** False also for a snapshot that is not held. */
-export async function mayHaveSnapshot(remote: Remote, id: string, call: Call): Promise<boolean> {
+/** False also for a snapshot that is not held. `listed` is the caller's listing, if this request has made one. */
+export async function mayHaveSnapshot(remote: Remote, id: string, call: Call, listed?: Listing): Promise<boolean> {
   const claim = rememberedClaim(remote, `snapshot ${id}`);
   if (claim.holds(0)) return true;
   const archive = await remote.context.cache.peek(snapshotAddress(remote.location, 'archive', id));
   const layout = parseLayout(archive?.head.headers[LAYOUT_HEADER] ?? '');
   if (!layout) return false;
-  const dialect = await dialectOfOrigin(remote, call);
+  const { refs: shown, server } = listed ?? (await listCloneRefs(remote, call));
   const askedAtMs = Date.now();
-  const allowed = await mayHaveAll(remote, tipsOf(remote, id, layout, call), dialect);
+  // Stock git gives a hidden ref's commit to whoever knows its id, and a snapshot must not be how they learn it.
+  let allShown = true;
+  async function* tips(refs: AsyncIterable<Ref[]>): AsyncGenerator<string[]> {
+    for await (const some of refs) {
+      allShown = some.every(({ name }) => shown?.has(name) ?? true);
+      if (!allShown) return;
+      yield some.map((ref) => ref.id);
+    }
+  }
+  const allowed =
+    (await mayHaveAll(remote, tips(refsOf(remote, id, layout, call)), dialectOfServer(server))) && allShown;
   if (allowed) claim.prove(askedAtMs);
   return allowed;
 }

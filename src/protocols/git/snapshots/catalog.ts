@@ -16,7 +16,7 @@ import { COMMIT_HEADER, formatLayout, LAYOUT_HEADER } from '../../../git/snapsho
 import type { GitContext } from '../context.ts';
 import type { MirrorLease } from '../mirror/lease.ts';
 import { type GitTransport, type RepositoryAddress, urlOf } from '../transport.ts';
-import { archiveClone, type CloneState, stateOf } from './clone.ts';
+import { archiveClone, type CloneState, type SnapshotKind, stateOf } from './clone.ts';
 
 export interface Snapshot extends CloneState {
   readonly id: string;
@@ -27,6 +27,11 @@ export interface Snapshot extends CloneState {
 }
 
 export type SnapshotCaller = GitTransport & { readonly access: Access };
+
+/** A repository has a newest snapshot of each kind. */
+export interface SnapshotTarget extends RepositoryAddress {
+  readonly kind?: SnapshotKind;
+}
 
 export const ARCHIVE_TYPE = 'application/zstd';
 const FORMAT_VERSION = '1';
@@ -42,6 +47,10 @@ const MAX_REMEMBERED_FAULTS = 1000;
 
 export function snapshotAddress(target: RepositoryAddress, ...key: string[]): EntryAddress {
   return { scope: target.name, key: ['snapshot', FORMAT_VERSION, urlOf(target), ...key], lifetime: 'fixed' };
+}
+
+function newestAddress(target: SnapshotTarget): EntryAddress {
+  return snapshotAddress(target, target.kind === 'trunk' ? 'newest-trunk' : 'newest');
 }
 
 const snapshotIn = ({ notes }: EntryHead): Snapshot => JSON.parse(notes.snapshot as string);
@@ -62,16 +71,16 @@ export class Catalog {
   }
 
   /** The newest snapshot whose archive is still held. It checks no access. */
-  async held(target: RepositoryAddress): Promise<Snapshot | undefined> {
+  async held(target: SnapshotTarget): Promise<Snapshot | undefined> {
     const { cache } = this.#context;
-    const newest = await cache.peek(snapshotAddress(target, 'newest'));
+    const newest = await cache.peek(newestAddress(target));
     const snapshot = newest && snapshotIn(newest.head);
     return snapshot && (await cache.peek(snapshotAddress(target, 'archive', snapshot.id))) ? snapshot : undefined;
   }
 
   /** A snapshot with all that the origin had at `sinceMs`, or one that was already being made if `anyNew` allows. */
   async refresh(
-    target: RepositoryAddress,
+    target: SnapshotTarget,
     caller: SnapshotCaller | undefined,
     sinceMs: number,
     anyNew = false,
@@ -90,7 +99,7 @@ export class Catalog {
 
   /** Runs work on the mirror as a directory of its own. `work` must stop when its signal aborts. */
   async withLease<T>(
-    target: RepositoryAddress,
+    target: SnapshotTarget,
     options: { readonly caller?: GitTransport | undefined; readonly maxAgeMs?: number; readonly signal: AbortSignal },
     work: (lease: MirrorLease, signal: AbortSignal) => Promise<T>,
   ): Promise<T> {
@@ -111,11 +120,11 @@ export class Catalog {
     }
   }
 
-  #plan(target: RepositoryAddress, caller: SnapshotCaller | undefined, sinceMs: number): CachePlan {
+  #plan(target: SnapshotTarget, caller: SnapshotCaller | undefined, sinceMs: number): CachePlan {
     let record = '';
     return {
       kind: 'cache',
-      address: snapshotAddress(target, 'newest'),
+      address: newestAddress(target),
       subject: { protocol: 'git', repository: target.name },
       access: caller?.access,
       freshness: {
@@ -140,13 +149,9 @@ export class Catalog {
     };
   }
 
-  async #make(
-    target: RepositoryAddress,
-    lease: MirrorLease,
-    signal: AbortSignal,
-  ): Promise<Omit<Snapshot, 'checkedAtMs'>> {
+  async #make(target: SnapshotTarget, lease: MirrorLease, signal: AbortSignal): Promise<Omit<Snapshot, 'checkedAtMs'>> {
     const { cache, log } = this.#context;
-    const state = await stateOf(lease);
+    const state = await stateOf(lease, target.kind ?? 'full');
     const old = await this.held(target);
     // An archive leaves the store at `max-ttl`, however current it is.
     if (old?.digest === state.digest && Date.now() - old.madeAtMs < cache.limits.maxTtlMs / 2) return old;
@@ -166,10 +171,10 @@ export class Catalog {
     }
   }
 
-  async #store(target: RepositoryAddress, lease: MirrorLease, state: CloneState, signal: AbortSignal) {
+  async #store(target: SnapshotTarget, lease: MirrorLease, state: CloneState, signal: AbortSignal) {
     const { cache, mirrors, git } = this.#context;
     const options = { git: mirrors.git, lease, originUrl: publicUrlOf(target), limitBytes: git.mirrorLimitMb * MIB };
-    const { layout, archive } = await archiveClone({ ...options, signal }, state);
+    const { layout, archive } = await archiveClone({ ...options, kind: target.kind ?? 'full', signal }, state);
     const [id, madeAtMs] = [randomBytes(16).toString('hex'), Date.now()];
     const headers = {
       'content-type': ARCHIVE_TYPE,
@@ -183,7 +188,7 @@ export class Catalog {
     return { ...state, id, sizeBytes, madeAtMs };
   }
 
-  async #retire(target: RepositoryAddress, { id }: Snapshot): Promise<void> {
+  async #retire(target: SnapshotTarget, { id }: Snapshot): Promise<void> {
     const { cache, log } = this.#context;
     try {
       if ((await this.held(target))?.id !== id) await cache.delete(snapshotAddress(target, 'archive', id));

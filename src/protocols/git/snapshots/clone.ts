@@ -10,7 +10,7 @@ import { pipeline } from 'node:stream/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { CacheError } from '../../../base/errors.ts';
 import { formatBytes, KIB, SECOND_MS } from '../../../base/units.ts';
-import { BRANCH_PREFIX, isBranchOrTag, PACKED_REFS, packedRefLines, type Ref } from '../../../git/refs.ts';
+import { BRANCH_PREFIX, isBranchOrTag, PACKED_REFS, packedRefLines, type Ref, TAG_PREFIX } from '../../../git/refs.ts';
 import { type Layout, leadingMembers } from '../../../git/snapshot-format.ts';
 import { trackingConfig } from '../../../git/tracking-config.ts';
 import type { GitRunner } from '../git-runner.ts';
@@ -20,7 +20,11 @@ import { archiveOf } from './archive.ts';
 import { leadingFrame } from './leading-frame.ts';
 import { tooLargeForSnapshot, treeFiles } from './tree.ts';
 
+/** A `trunk` snapshot has the default branch and the tags, so no other branch that comes or goes can outdate it. */
+export type SnapshotKind = 'full' | 'trunk';
+
 export interface CloneOptions {
+  readonly kind: SnapshotKind;
   readonly git: GitRunner;
   readonly lease: MirrorLease;
   /** What the clone's `origin` is. */
@@ -44,13 +48,14 @@ const BLOCK_BYTES = 4 * KIB;
 const FOLDERS = ['objects/pack', 'objects/info', 'refs/heads', 'refs/tags', 'refs/remotes/origin', 'info', 'hooks'];
 
 /** Names have one character for each byte. */
-async function* clonedRefs(lease: MirrorLease): AsyncGenerator<Ref> {
+async function* clonedRefs(lease: MirrorLease, kind: SnapshotKind): AsyncGenerator<Ref> {
+  const trunk = Buffer.from(lease.head.target ?? '').toString('latin1');
   for await (const ref of readRefs(join(lease.directory, PACKED_REFS), 'latin1')) {
-    if (isBranchOrTag(ref)) yield ref;
+    if (kind === 'full' ? isBranchOrTag(ref) : ref.name === trunk || ref.name.startsWith(TAG_PREFIX)) yield ref;
   }
 }
 
-export async function stateOf(lease: MirrorLease): Promise<CloneState> {
+export async function stateOf(lease: MirrorLease, kind: SnapshotKind): Promise<CloneState> {
   const { id: commit, target } = lease.head;
   if (!commit || !target?.startsWith(BRANCH_PREFIX)) {
     throw new CacheError('no-branch', 'the repository gets no snapshot, since its HEAD is no branch with a commit', {
@@ -58,7 +63,7 @@ export async function stateOf(lease: MirrorLease): Promise<CloneState> {
     });
   }
   const hash = createHash('sha256').update(`${commit} ${target}\n`);
-  for await (const { id, name } of clonedRefs(lease)) hash.update(`${id} ${name}\n`);
+  for await (const { id, name } of clonedRefs(lease, kind)) hash.update(`${id} ${name}\n`);
   return { commit, branch: target.slice(BRANCH_PREFIX.length), digest: hash.digest('hex') };
 }
 
@@ -97,17 +102,17 @@ async function checkOut(options: CloneOptions, { commit, branch }: CloneState): 
   });
 }
 
-async function writePack({ git, lease, signal }: CloneOptions, { commit, branch }: CloneState): Promise<Layout> {
+async function writePack({ git, lease, kind, signal }: CloneOptions, { commit, branch }: CloneState): Promise<Layout> {
   const root = join(lease.directory, LEADING);
   const folder = join(root, 'objects/pack');
   await mkdir(folder, { recursive: true });
   async function* tips(): AsyncGenerator<Buffer> {
     yield Buffer.from(`${commit}\n`);
-    for await (const { id } of clonedRefs(lease)) yield Buffer.from(`${id}\n`);
+    for await (const { id } of clonedRefs(lease, kind)) yield Buffer.from(`${id}\n`);
   }
   async function* refLines(): AsyncGenerator<Buffer> {
     yield Buffer.from(`# pack-refs with: peeled fully-peeled \n${commit} ${BRANCH_PREFIX}${branch}\n`);
-    for await (const ref of clonedRefs(lease)) {
+    for await (const ref of clonedRefs(lease, kind)) {
       const lines = packedRefLines({ ...ref, name: ref.name.replace(/^refs\/heads\//, 'refs/remotes/origin/') });
       if (ref.name !== `${BRANCH_PREFIX}HEAD`) yield Buffer.from(lines, 'latin1');
     }

@@ -99,6 +99,8 @@ export class Schedule {
       // Another replica, or this one before a restart, may have just done it.
       const slackMs = (await this.#catalog.held(target)) ? intervalMs / 2 : 0;
       await this.#catalog.refresh(target, caller, Date.now() - slackMs, true);
+      const trunk = { ...target, kind: 'trunk' } as const;
+      if (await this.#catalog.held(trunk)) await this.#catalog.refresh(trunk, caller, Date.now() - slackMs, true);
       return true;
     } catch (error) {
       if (caller) job.pausedUntilMs = Date.now() + Math.min(intervalMs, RETRY_MS);

@@ -11,7 +11,7 @@ import { Remote } from '../remote.ts';
 import type { RepositoryAddress } from '../transport.ts';
 import { archivePlan, gonePlan, mayHaveSnapshot } from './archive-access.ts';
 import { BUNDLE_ENDPOINT, bundlePlan, standingOf } from './bundle.ts';
-import { Catalog, type Snapshot } from './catalog.ts';
+import { Catalog, type Snapshot, type SnapshotTarget } from './catalog.ts';
 import { ENSURE_REFS_ENDPOINT, ensureRefsPlan } from './ensure-refs.ts';
 import { LFS_SNAPSHOT_ENDPOINT, lfsSnapshotPlan } from './lfs-snapshot.ts';
 import { Schedule } from './schedule.ts';
@@ -28,7 +28,7 @@ interface Choice {
 }
 
 const READS = ['GET', 'HEAD'];
-const MAX_NEW_SNAPSHOTS = 2;
+const MAX_OTHER_SNAPSHOTS = 3;
 
 function warmTargets({ git, origins, mirrors, log }: GitContext): RepositoryAddress[] {
   return git.settings.warm.flatMap((text) => {
@@ -39,6 +39,10 @@ function warmTargets({ git, origins, mirrors, log }: GitContext): RepositoryAddr
   });
 }
 
+function catchesUpItself({ request }: Remote): boolean {
+  return request.query === NO_BUNDLE_QUERY;
+}
+
 export function snapshotProtocol(context: GitContext): Protocol {
   const catalog = new Catalog(context);
   const schedule = new Schedule(context, catalog);
@@ -46,25 +50,31 @@ export function snapshotProtocol(context: GitContext): Protocol {
   /** `undefined` if it holds what a clone that this caller made now would not. */
   async function judge(remote: Remote, snapshot: Snapshot, askedAtMs: number, call: Call): Promise<Choice | undefined> {
     const listing = snapshot.checkedAtMs < askedAtMs ? await listCloneRefs(remote, call) : undefined;
-    if (!(await mayHaveSnapshot(remote, snapshot.id, call))) return undefined;
+    if (!(await mayHaveSnapshot(remote, snapshot.id, call, listing))) return undefined;
     // A client that catches up by itself is not kept waiting for a whole mirror.
-    const catchesUp = remote.request.query === NO_BUNDLE_QUERY;
+    const catchesUp = catchesUpItself(remote);
     if (!listing || (catchesUp && !context.mirrors.ready(remote.location))) return { snapshot, needsBundle: false };
     const standing = await standingOf(remote, snapshot, listing);
     return standing === 'diverged' ? undefined : { snapshot, needsBundle: standing === 'behind' && !catchesUp };
   }
 
-  /** The first may be of another caller's view of the refs, and so may one that is already being made. */
+  /**
+   * The first may be of another caller's view of the refs, and so may one that is already being made. A deleted branch
+   * looks the same as a hidden one, and busy repositories delete branches all day. So a client that catches up by itself
+   * is then given the trunk's snapshot, which seldom has to be made again.
+   */
   async function choose(remote: Remote, first: Snapshot, askedAtMs: number, call: Call): Promise<Choice> {
+    const target: SnapshotTarget = { ...remote.location, kind: catchesUpItself(remote) ? 'trunk' : 'full' };
     for (let [snapshot, tries] = [first, 0]; ; tries++) {
       const choice = await judge(remote, snapshot, askedAtMs, call);
       if (choice) return choice;
-      if (tries === MAX_NEW_SNAPSHOTS) {
+      if (tries === MAX_OTHER_SNAPSHOTS) {
         throw new CacheError('no-snapshot', 'no snapshot could be made of just what this caller may have', {
           status: 404,
         });
       }
-      snapshot = await catalog.refresh(remote.location, remote, Math.max(askedAtMs, snapshot.checkedAtMs + 1));
+      const held = tries === 0 && target.kind === 'trunk' ? await catalog.held(target) : undefined;
+      snapshot = held ?? (await catalog.refresh(target, remote, Math.max(askedAtMs, snapshot.checkedAtMs + 1)));
     }
   }
 
