@@ -8,16 +8,18 @@ import { randomUUID } from 'node:crypto';
 import { CacheError } from '../base/errors.ts';
 import { filterHeaders } from '../base/http.ts';
 import type { EntryHead, EntryRecord } from '../store/contract.ts';
+import { OWNER_VERSION, RECORDS } from '../store/owner.ts';
 import type { Spool } from '../store/spool.ts';
-import type { Store } from '../store/store.ts';
+import { SMALL_BODY_BYTES, type Store } from '../store/store.ts';
 import { type Keys, plainKey, type ResolvedKey } from './keys.ts';
-import type { Admission, EntryAddress } from './plan.ts';
+import type { Admission, CachePlan, EntryAddress } from './plan.ts';
 
 export interface EntryTarget {
   readonly store: Store;
   readonly keys: Keys;
   readonly address: EntryAddress;
   readonly key: ResolvedKey;
+  readonly plan?: CachePlan;
   /** When the request for the body began. */
   readonly askedAtMs: number;
 }
@@ -89,6 +91,7 @@ export class EntryWriter {
       expiresAtMs,
       purgesAlso,
       uploaded,
+      owner: { version: OWNER_VERSION, name: this.#admission.owner ?? this.#ownerByPlan() },
     };
   }
 
@@ -100,6 +103,12 @@ export class EntryWriter {
     const { store, keys, key, address } = this.#target;
     if (this.#admission.uploaded) return store.commit(await keys.ofUpload(address), this.record(), this.spool);
     return (await keys.keep(key)) && isCurrent() && store.commit(plainKey(key), this.record(), this.spool);
+  }
+
+  /** A listing that is too large to pass for a record, as a package's index may be, takes its protocol's room. */
+  #ownerByPlan(): string {
+    const { plan } = this.#target;
+    return !plan || (plan.holds && this.spool.sizeBytes <= SMALL_BODY_BYTES) ? RECORDS : plan.subject.protocol;
   }
 
   /** A reader that was told the length takes its last byte for success, so that byte waits for the verifier. */

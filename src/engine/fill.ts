@@ -146,7 +146,7 @@ export class Fill implements JoinableFill {
         return false;
       }
       const admission = source.admit(reply, askedAtMs);
-      const target = { ...this.#parts, address: this.plan.address, key, askedAtMs };
+      const target = { ...this.#parts, plan: this.plan, address: this.plan.address, key, askedAtMs };
       const writer = 'declined' in admission ? admission.declined : await EntryWriter.begin(target, admission);
       if (writer instanceof EntryWriter) return await this.#take(reply, writer);
       if (this.plan.access) await this.#parts.grants.dropIfRefused(this.plan.access, reply.status);

@@ -4,6 +4,7 @@ import type { EntryHead, EntryKey } from '../store/contract.ts';
 import type { MissCause, Result } from '../telemetry/events.ts';
 import type { RequestBody } from './request.ts';
 
+export { RECORDS } from '../store/owner.ts';
 export type { EntryHead, EntryKey };
 
 export type Plan = ReplyPlan | PassPlan | CachePlan | BodyPlan | DeferredPlan;
@@ -138,6 +139,8 @@ export interface Admission {
   readonly expiresAtMs?: number | undefined;
   /** A client's upload, which no origin can confirm, so every replica must drop the body that it replaces. */
   readonly uploaded?: boolean | undefined;
+  /** The protocol whose share it takes, if no plan says so. What is put with none is one of the cache's `RECORDS`. */
+  readonly owner?: string | undefined;
   readonly purgesAlso?: readonly EntryKey[] | undefined;
 }
 

@@ -36,7 +36,7 @@ export class Recording implements ActiveFill, Tap {
     const { access, address } = this.plan;
     if (access) await this.#parts.grants.dropIfRefused(access, reply.status);
     const admission = this.#source.admit(reply, this.startedAtMs);
-    const target = { ...this.#parts, address, key: this.#key, askedAtMs: this.startedAtMs };
+    const target = { ...this.#parts, plan: this.plan, address, key: this.#key, askedAtMs: this.startedAtMs };
     const writer = 'declined' in admission ? admission.declined : await EntryWriter.begin(target, admission);
     if (!(writer instanceof EntryWriter)) {
       this.abort();

@@ -27,6 +27,8 @@ export interface EntryRecord extends EntryHead {
   readonly expiresAtMs?: number | undefined;
   /** A client's upload. No origin can tell that a copy of it is out of date, so the replicas agree on its `bodyId`. */
   readonly uploaded?: boolean | undefined;
+  /** Read it with `ownerOf`, since older entries have none. */
+  readonly owner?: { readonly version: number; readonly name: string } | undefined;
   /** Entries in other scopes that a purge of this one must erase too, such as the blob behind a link. */
   readonly purgesAlso?: readonly EntryKey[] | undefined;
 }

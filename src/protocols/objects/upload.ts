@@ -52,7 +52,7 @@ export function uploadPlan(cache: Cache, { headers: upload }: CacheRequest, addr
       const expires = new Date(expiresAtMs).toUTCString();
       const headers: HeaderMap = { ...described, 'last-modified': new Date(nowMs).toUTCString(), expires };
       const admission = { status: 200, headers, sizeBytes: contentLength(upload), expiresAtMs, uploaded: true };
-      const { bodyId } = await cache.put(address, admission, body ?? NO_BYTES);
+      const { bodyId } = await cache.put(address, { ...admission, owner: 'objects' }, body ?? NO_BYTES);
       const reply = textReply(200, 'stored', { etag: headers.etag ?? `"${bodyId}"`, expires });
       return { kind: 'reply', reply, outcome: { result: 'reply', reason: 'uploaded', stored: true } };
     },

@@ -189,7 +189,7 @@ export class TagRead {
     const manifest: Content = { kind: 'manifests', digest: parseDigest(`sha256:${hex}`) as Digest };
     const contentType = reply.headers['content-type'] ?? '';
     const address = contentAddress(location, manifest);
-    const admission = { status: 200, headers: contentHeaders(manifest, contentType) };
+    const admission = { status: 200, headers: contentHeaders(manifest, contentType), owner: 'oci' };
     // If it cannot be stored, it is fetched by its digest.
     if (!(await context.cache.peek(address))) await context.cache.put(address, admission, bytes).catch(() => {});
     await this.#proofs.confirm(manifest, contentType, reply);

@@ -11,7 +11,7 @@ import { Semaphore, unlessAborted } from '../../../base/async.ts';
 import { CacheError, messageOf, toCacheError } from '../../../base/errors.ts';
 import { collectBody, type Reply } from '../../../base/http.ts';
 import { HOUR_MS, KIB, MIB, MINUTE_MS } from '../../../base/units.ts';
-import type { Access, CachePlan, EntryAddress, EntryHead } from '../../../engine/plan.ts';
+import { type Access, type CachePlan, type EntryAddress, type EntryHead, RECORDS } from '../../../engine/plan.ts';
 import { COMMIT_HEADER, formatLayout, LAYOUT_HEADER } from '../../../git/snapshot-format.ts';
 import type { GitContext } from '../context.ts';
 import type { MirrorLease } from '../mirror/lease.ts';
@@ -144,7 +144,7 @@ export class Catalog {
           record = JSON.stringify({ ...made, checkedAtMs });
           return { status: 200, headers: {}, body: Buffer.from(record) };
         },
-        admit: () => ({ status: 200, headers: {}, notes: { snapshot: record } }),
+        admit: () => ({ status: 200, headers: {}, notes: { snapshot: record }, owner: RECORDS }),
       },
     };
   }
@@ -184,7 +184,8 @@ export class Catalog {
       [COMMIT_HEADER]: state.commit,
       [LAYOUT_HEADER]: formatLayout(layout),
     };
-    const { sizeBytes } = await cache.put(snapshotAddress(target, 'archive', id), { status: 200, headers }, archive);
+    const admission = { status: 200, headers, owner: 'git' };
+    const { sizeBytes } = await cache.put(snapshotAddress(target, 'archive', id), admission, archive);
     return { ...state, id, sizeBytes, madeAtMs };
   }
 
