@@ -29,6 +29,8 @@ static_resources:
                 stat_prefix: https
                 # The policy must see the connection's address, not one that a client claims in X-Forwarded-For.
                 use_remote_address: true
+                # nginx speaks HTTP/1.0 to a backend unless it is told otherwise.
+                http_protocol_options: { accept_http_10: true }
                 # Envoy buffers up to a stream's window for each slow client, and the default is 16 MiB or more.
                 http2_protocol_options:
                   initial_stream_window_size: 1048576
@@ -47,6 +49,7 @@ static_resources:
 
                 http_filters:
                   # Put JWT, RBAC, ext_authz and rate limit filters here. One that follows the hook never sees a hit.
+                  # If one decides by path, set normalize_path and merge_slashes above, so that it sees the hook's path.
 
                   # 2. The hook, last before the router.
                   - name: cachew
@@ -171,6 +174,12 @@ static_resources:
                   address:
                     socket_address: { address: 127.0.0.1, port_value: 9002 }
       circuit_breakers: *roomy
+      # Git and curl take larger heads than Envoy's default of 60 KiB and 100 lines.
+      typed_extension_protocol_options: &tolerant
+        envoy.extensions.upstreams.http.v3.HttpProtocolOptions:
+          "@type": type.googleapis.com/envoy.extensions.upstreams.http.v3.HttpProtocolOptions
+          explicit_http_config: { http_protocol_options: { allow_chunked_length: true } }
+          common_http_protocol_options: { max_response_headers_kb: 320, max_headers_count: 5020 }
       health_checks:
         - http_health_check: { path: /_readiness }
           interval: 1s
@@ -191,6 +200,7 @@ static_resources:
                   address:
                     socket_address: { address: github.com, port_value: 443 }
       circuit_breakers: *roomy
+      typed_extension_protocol_options: *tolerant
       transport_socket:
         name: envoy.transport_sockets.tls
         typed_config:

@@ -1,5 +1,5 @@
 import { CacheError } from './errors.ts';
-import { formatBytes } from './units.ts';
+import { formatBytes, KIB } from './units.ts';
 
 /**
  * Header names are in lower case, and values hold one character for each byte. Repeated lines are joined with a comma,
@@ -36,6 +36,10 @@ export interface ByteRange {
 }
 
 export const NO_BYTES: Buffer = Buffer.alloc(0);
+
+/** The most that curl, and so git, takes of an answer's head. */
+export const MAX_RESPONSE_HEAD_BYTES: number = 300 * KIB;
+export const MAX_RESPONSE_HEADER_LINES = 5000;
 
 const LINE_SEPARATORS: ReadonlyMap<string, string> = new Map([
   ['set-cookie', '\n'],

@@ -7,7 +7,7 @@ export interface CacheRequest {
   readonly method: string;
   /** The `Host` that the client sent, which is the client's to choose. */
   readonly authority: string;
-  /** As sent, still percent-encoded, without the query. It has no `.` or `..` segment in any spelling. */
+  /** Still percent-encoded, without the query. It has no `.` or `..` segment in any spelling. See `Router.route`. */
   readonly path: string;
   /** The path's decoded segments, with no empty first one. */
   readonly segments: readonly string[];

@@ -1,5 +1,7 @@
 import { isIP } from 'node:net';
 import { type ListenAddress, withoutBrackets } from '../base/address.ts';
+import { MAX_RESPONSE_HEAD_BYTES, MAX_RESPONSE_HEADER_LINES } from '../base/http.ts';
+import { KIB } from '../base/units.ts';
 import { generatedRouteName, type ListedOrigin } from '../origin/origins.ts';
 import { PREFER_BASIC_SCRIPT } from './fallback.ts';
 import { HOOK_CLUSTER, STREAM_CLUSTER, typed } from './routes.ts';
@@ -9,6 +11,15 @@ const MAX_HOOK_REQUESTS_PER_CONNECTION = 900;
 /** Envoy's default of 1,024 would refuse a large fleet's burst. */
 const MAX_CONCURRENT_REQUESTS = 50_000;
 const HTTP_OPTIONS = 'envoy.extensions.upstreams.http.v3.HttpProtocolOptions';
+
+/** Envoy's defaults, of 60 KiB and 100 lines, are less than clients take. The service adds a little to an origin's own. */
+const TOLERANT_HTTP_1 = {
+  common_http_protocol_options: {
+    max_response_headers_kb: MAX_RESPONSE_HEAD_BYTES / KIB + 20,
+    max_headers_count: MAX_RESPONSE_HEADER_LINES + 20,
+  },
+  explicit_http_config: { http_protocol_options: { allow_chunked_length: true } },
+};
 
 export function socketAddress({ host, port }: ListenAddress): object {
   return { socket_address: { address: host, port_value: port } };
@@ -62,7 +73,7 @@ export function originCluster(origin: ListedOrigin, trustedCaFile: string): obje
   });
   // On the cluster and not the listener, so that a hit does not pay for it.
   const options = httpOptions({
-    explicit_http_config: { http_protocol_options: {} },
+    ...TOLERANT_HTTP_1,
     http_filters: [
       typed('envoy.filters.http.lua', 'filters.http.lua.v3.Lua', {
         default_source_code: { inline_string: PREFER_BASIC_SCRIPT },
@@ -85,6 +96,9 @@ export function serviceClusters(extproc: ListenAddress, stream: ListenAddress): 
   });
   return [
     cluster(HOOK_CLUSTER, reachable(extproc), 'STRICT_DNS', hookOptions),
-    cluster(STREAM_CLUSTER, reachable(stream), 'STRICT_DNS', { lb_policy: 'RING_HASH' }),
+    cluster(STREAM_CLUSTER, reachable(stream), 'STRICT_DNS', {
+      lb_policy: 'RING_HASH',
+      ...httpOptions(TOLERANT_HTTP_1),
+    }),
   ];
 }

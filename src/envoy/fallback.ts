@@ -17,9 +17,9 @@ function notMatching(name: string, regex: string): object {
 
 export const CONNECTION_LOGIN_MATCHER: object = matching('authorization', `(?i)\\C*${CONNECTION_LOGIN_PATTERN}\\C*`);
 
-/** In any spelling. One would lead out of the path in the origin's `url`. */
+/** No `..`, in any spelling. One would lead out of the path in the origin's `url`. */
 export const NO_DOT_SEGMENT: readonly object[] = [
-  notMatching(':path', String.raw`(?i)[^?]*([/\\]|%2f|%5c)(\.|%2e){1,2}(([/\\;?]|%2f|%5c|%3b)\C*)?`),
+  notMatching(':path', String.raw`(?i)[^?]*([/\\]|%2f|%5c)(\.|%2e){2}(([/\\;?]|%2f|%5c|%3b)\C*)?`),
   // Bytes that are not UTF-8 would hide the rest of the path from that pattern.
   matching(':path', String.raw`[^?]*(\?\C*)?`),
 ];

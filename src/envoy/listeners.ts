@@ -5,6 +5,13 @@ import { ROUTING_HEADER_PREFIX } from '../listener/ticket.ts';
 import { socketAddress } from './clusters.ts';
 import { HOOK_CLUSTER, HOOK_FILTER, typed } from './routes.ts';
 
+const HTTP_1_OPTIONS = {
+  // What nginx speaks to a backend by default, and Python before 3.12 in a CONNECT.
+  accept_http_10: true,
+  // Apache's HttpClient offers to upgrade to TLS with every plain request, which Envoy would answer with 403.
+  ignore_http_11_upgrade: [{ prefix: 'TLS/' }],
+};
+
 /** What one kind of listener adds to the connection manager that all share. */
 export interface ManagerAdditions {
   readonly settings?: object;
@@ -44,6 +51,7 @@ export function connectionManager(
     {
       stat_prefix: statPrefix,
       use_remote_address: true,
+      http_protocol_options: HTTP_1_OPTIONS,
       // Envoy buffers up to a stream's window for a slow client, and the default is 16 MiB or more.
       http2_protocol_options: { initial_stream_window_size: MIB, initial_connection_window_size: 4 * MIB },
       stream_idle_timeout: `${(config.idleTimeout / 1000 + 1).toFixed(3)}s`,

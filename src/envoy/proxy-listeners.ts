@@ -25,9 +25,6 @@ export const TLS_INSPECTOR: object = typed(
   {},
 );
 
-/** Apache's HttpClient offers to upgrade to TLS with every plain request, which Envoy would answer with 403. */
-const IGNORED_UPGRADES = { ignore_http_11_upgrade: [{ prefix: 'TLS/' }] };
-
 function stateValue(key: string, format: string, more: object): object {
   return {
     object_key: key,
@@ -55,8 +52,6 @@ export function asProxy(): ManagerAdditions {
   return {
     settings: {
       upgrade_configs: [{ upgrade_type: 'CONNECT' }],
-      // Python before 3.12 sends its CONNECT so.
-      http_protocol_options: { accept_http_10: true, ...IGNORED_UPGRADES },
       strip_trailing_host_dot: true,
     },
     // The CA's certificate grows with the hosts that it names.
@@ -70,7 +65,6 @@ function hostManager(config: Config, layout: ProxyLayout, hosts: readonly Served
   return connectionManager(config, ownVirtualHosts(layout, hosts), 'cachew-host', {
     settings: {
       upgrade_configs: [{ upgrade_type: 'websocket' }],
-      http_protocol_options: IGNORED_UPGRADES,
       strip_trailing_host_dot: true,
     },
     attributes: Object.values(CONNECT_HEADER_STATES).map(stateAttribute),

@@ -1,9 +1,11 @@
 import { CacheError } from '../base/errors.ts';
-import { filterHeaders, type HeaderMap } from '../base/http.ts';
+import { filterHeaders, type HeaderMap, NO_BYTES } from '../base/http.ts';
+import type { Plan } from '../engine/plan.ts';
 import { carriesAdminToken, honoursAdminToken } from '../listener/admin-token.ts';
 import { CONNECTION_LOGIN_REFUSAL, carriesConnectionLogin } from '../listener/connection-login.ts';
 import type { ArrivalClaims, ListenerContext, RequestContext } from '../listener/context.ts';
 import { ROUTING_HEADER_PREFIX } from '../listener/ticket.ts';
+import { isIrregularServer } from '../origin/irregular-servers.ts';
 import { loopRefusal } from '../origin/loop.ts';
 import { keepsToItsRoutes, type Origin } from '../origin/origins.ts';
 import { CONNECT_HEADER_STATES, parseProxyRoute, stateAttribute } from '../origin/proxy-route.ts';
@@ -23,6 +25,17 @@ export interface AdmittedRequest extends RequestContext {
   /** Why the policy could not decide, for the log alone. */
   readonly policyError: string | undefined;
 }
+
+/**
+ * For a path that the router has respelt, on a route of the operator's. Envoy's rules on that route saw the path as it
+ * was sent, so only the origin may say what it stands for.
+ */
+const AS_SENT: Plan = {
+  kind: 'pass',
+  reason: 'odd-path',
+  forwardable: true,
+  source: async () => ({ status: 503, headers: {}, body: NO_BYTES }),
+};
 
 function denialOf({ action, repository = 'this', denialHint }: Match, client: string): CacheError {
   const text = `the policy does not allow ${client} to ${action} ${repository}`;
@@ -75,10 +88,14 @@ export async function admit(
   const routeNames = [attribute('xds.route_name'), attribute('xds.cluster_name')].filter((name) => name !== undefined);
   const proxied = parseProxyRoute(attribute('xds.route_name'));
   const placed = proxied ? undefined : context.origins.place(line.authority, line.target, routeNames);
-  const { request, match } = context.router.route({ line, scheme, headers, inPlace: placed?.inPlace, proxied });
+  const routed = context.router.route({ line, scheme, headers, inPlace: placed?.inPlace, proxied });
+  const { request, match } = routed;
   const { inPlace } = request;
   const routedTo = placed ? placed.routedTo : inPlace;
-  const direct = (placed?.samePath ?? proxied?.direct === true) && match.origin === routedTo;
+  const onItsRoute = (placed?.samePath ?? proxied?.direct === true) && match.origin === routedTo;
+  const operatorsRoute = onItsRoute && Boolean(routedTo?.config?.routes.length);
+  const needsRelay = routed.respelt || (routedTo !== undefined && isIrregularServer(routedTo.url));
+  const direct = operatorsRoute || (onItsRoute && !needsRelay);
   const decision = await context.policy.decide({
     method: line.method,
     host: line.authority,
@@ -98,7 +115,7 @@ export async function admit(
   const { clientIp: client, team } = decision;
   return {
     request,
-    match,
+    match: operatorsRoute && routed.respelt ? { ...match, plan: () => AS_SENT } : match,
     authority: line.authority,
     client,
     team,

@@ -22,6 +22,7 @@ import { answerHeaders } from '../listener/answer-headers.ts';
 import { usableChallenges } from '../listener/connection-login.ts';
 import { CLIENT_LEFT_STATUS, type Ending, type ListenerContext, reportRequest } from '../listener/context.ts';
 import { HASH_HEADER, ROUTE_HEADER, STREAM_ROUTE, TICKET_HEADER } from '../listener/ticket.ts';
+import { noteIrregularServer } from '../origin/irregular-servers.ts';
 import { isRateLimit } from '../origin/rate-limits.ts';
 import { errorPlan } from '../protocols/router.ts';
 import { type AdmittedRequest, admit } from './admission.ts';
@@ -225,6 +226,10 @@ export class Exchange {
   async #onResponseHeaders(state: AtOrigin, { pseudo, headers, endOfStream }: HeadersMessage): Promise<HookMessage> {
     state.status = Number(pseudo[':status']);
     state.headers = headers;
+    const { origin } = this.#admitted.match;
+    // Envoy times every answer that it could read, and its own 502 is for one that it could not.
+    if (origin && state.status === 502 && !('x-envoy-upstream-service-time' in headers))
+      noteIrregularServer(origin.url);
     const tapped = await state.tap?.begin({ status: state.status, headers });
     state.outcome = tapped?.outcome ?? state.outcome;
     const set = { 'cache-status': cacheStatus(state.outcome, headers['cache-status']), ...usableChallenges(headers) };

@@ -34,6 +34,7 @@ const MEANINGS: readonly (readonly [words: string, meaning: string])[] = [
   ['redirect set-cookie', 'The answer may have been made for this caller alone'],
   ['no-length', 'Nothing would show whether the body came whole'],
   ['dumb-http', "Git's dumb protocol is never cached"],
+  ['odd-path', 'The path has "//" or "/./", and came on a route that the origin block lists'],
   ['too-large', 'Larger than any tier takes'],
   ['disk-short', 'The disk is short of room, so nothing was kept'],
   ['observed', 'Observe mode: this would not have been cached'],

@@ -30,6 +30,12 @@ export interface Arrival {
 export interface Routed {
   readonly request: CacheRequest;
   readonly match: Match;
+  /** The request's path is not the one that was sent, which had a `.` segment or a doubled slash. */
+  readonly respelt?: boolean;
+}
+
+interface Reading extends Routed {
+  readonly refused?: true;
 }
 
 /** What the router needs of `strategy proxy`. */
@@ -42,6 +48,8 @@ const MAX_TARGET_BYTES = 16 * KIB;
 /** Servers disagree on what these mean, so the policy, the key and the origin might each see another path. */
 const ODD_PATH = /\/\/|[;\\]|%(2f|5c|3b)/i;
 const DOT_SEGMENT = /(^|[/\\])\.\.?([/\\;]|$)/;
+const SINGLE_DOTS = /(?<=\/)(\.|%2e)(\/|$)/gi;
+const NOT_PLAIN = /\/(\/|(\.|%2e)(\/|$))/i;
 
 export function decodeSegment(sent: string): string {
   if (!/[%\x80-\xff]/.test(sent)) return sent;
@@ -90,17 +98,35 @@ export class Router {
 
   /** Never throws: a request that is malformed or unknown has a match whose plan says so. */
   route(arrival: Arrival): Routed {
+    const { target } = arrival.line;
+    const queryAt = target.indexOf('?');
+    const path = queryAt < 0 ? target : target.slice(0, queryAt);
+    const query = queryAt < 0 ? '' : target.slice(queryAt + 1);
+    const routeAs = (spelling: string): Reading => this.#read(arrival, spelling, query);
+    if (!NOT_PLAIN.test(path)) return routeAs(path);
+
+    const dotless = path.replace(SINGLE_DOTS, '');
+    const merged = routeAs(dotless.replace(/\/\/+/g, '/'));
+    // The cache's own routes have one spelling, so that a rule on them in a proxy in front holds.
+    if (!merged.match.origin && !merged.request.inPlace) return routeAs(path);
+    if (merged.refused) return merged;
+    // To a file server `a//b` may be another file than `a/b`. It stays, unless it would hide the file from the policy.
+    const kept = routeAs(dotless);
+    const alike = kept.match.protocol === merged.match.protocol && kept.match.repository === merged.match.repository;
+    const chosen = alike && !kept.refused ? kept : merged;
+    return { ...chosen, respelt: chosen.request.path !== path };
+  }
+
+  #read(arrival: Arrival, path: string, query: string): Reading {
     const { line, scheme, headers, proxied, allowedInOutage } = arrival;
     const { method, authority, target } = line;
     const inPlace = proxied ? this.#proxy.originOf(proxied, authority) : arrival.inPlace;
-    const queryAt = target.indexOf('?');
-    const path = queryAt < 0 ? target : target.slice(0, queryAt);
     const request: CacheRequest = {
       method,
       authority,
       path,
       segments: path.slice(1).split('/').map(decodeSegment),
-      query: queryAt < 0 ? '' : target.slice(queryAt + 1),
+      query,
       headers,
       baseUrl: (!inPlace && this.#publicUrl) || `${scheme}://${authority}`,
       inPlace,
@@ -119,9 +145,9 @@ export class Router {
         : new CacheError('unknown-path', 'nothing is served at this path; git URLs look like /git/{host}/{repo}', {
             status: 404,
           });
-      return { request, match: refusing(match ?? unknown, error) };
+      return { request, match: refusing(match ?? unknown, error), refused: true };
     } catch (thrown) {
-      return { request, match: refusing(unknown, toCacheError(thrown)) };
+      return { request, match: refusing(unknown, toCacheError(thrown)), refused: true };
     }
   }
 

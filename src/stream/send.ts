@@ -1,11 +1,13 @@
 import { type ServerResponse, validateHeaderValue } from 'node:http';
 import { CacheError } from '../base/errors.ts';
-import { type BodyStream, closeBody, type HeaderMap, type Reply } from '../base/http.ts';
+import { type BodyStream, closeBody, type HeaderMap, NO_BYTES, type Reply } from '../base/http.ts';
 
-function toOutgoing(headers: HeaderMap): Record<string, string | string[]> {
+function toOutgoing(headers: HeaderMap, length: string | undefined): Record<string, string | string[]> {
   const outgoing: Record<string, string | string[]> = {};
   for (const [name, value] of Object.entries(headers))
-    outgoing[name] = value.includes('\n') ? value.split('\n') : value;
+    if (name !== 'content-length') outgoing[name] = value.includes('\n') ? value.split('\n') : value;
+  // Last, since Node reads a `Content-Disposition` that follows it as UTF-8, and then writes it as Latin-1.
+  if (length !== undefined) outgoing['content-length'] = length;
   // Node would throw only as it writes the head, which may be in a timer.
   for (const [name, value] of Object.entries(outgoing)) validateHeaderValue(name, String(value));
   return outgoing;
@@ -31,7 +33,8 @@ async function sendChunks(
   });
   const flush = setTimeout(() => {
     writeHead();
-    response.flushHeaders();
+    // Not `flushHeaders`, which would encode each byte of the head as UTF-8.
+    response.write(NO_BYTES);
   }, HEAD_DELAY_MS);
   try {
     for await (const chunk of body) {
@@ -64,12 +67,11 @@ export async function sendReply(
   const bodiless = response.req.method === 'HEAD' || status === 204 || status === 304;
   try {
     if (response.destroyed) throw clientLeft();
-    const headers = toOutgoing(reply.headers);
-    if (Buffer.isBuffer(body) && !bodiless) headers['content-length'] = String(body.length);
+    const whole = Buffer.isBuffer(body) && !bodiless ? body : undefined;
+    const headers = toOutgoing(reply.headers, whole ? String(whole.length) : reply.headers['content-length']);
     const writeHead = (): void => {
       if (!response.headersSent) response.writeHead(status, headers);
     };
-    const whole = Buffer.isBuffer(body) && !bodiless ? body : undefined;
     if (!Buffer.isBuffer(body) && !bodiless) await sendChunks(response, body, writeHead, onBytes);
     writeHead();
     onBytes(whole?.length ?? 0, 0);

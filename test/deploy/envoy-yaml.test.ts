@@ -4,6 +4,7 @@ import { parse } from 'yaml';
 import { OLDEST_ENVOY_VERSION } from '../../src/tools/pins.ts';
 import { fetchPost } from '../support/git.ts';
 import { startGitOrigin } from '../support/git-origin.ts';
+import { mustRun } from '../support/process.ts';
 import { startHandWritten } from './envoy-yaml.ts';
 import {
   assertCachedClone,
@@ -43,13 +44,22 @@ describe('envoy/envoy.yaml', () => {
   });
 
   it('refuses a path that the policy and the origin might read differently', async () => {
-    for (const path of ['acme/../app.git', 'acme%2Fapp.git', 'acme//app.git']) {
+    for (const path of ['acme/../app.git', 'acme%2Fapp.git']) {
       const { result, requests } = await origin.count(() =>
         site.alias.request(`${path}/info/refs?service=git-upload-pack`),
       );
       assert.match(result.cacheStatus, /bad-path/);
       assert.deepEqual(requests, []);
     }
+  });
+
+  it('serves HTTP/1.0, with no admin rights, and a head that is larger than Envoy takes by default', async (t) => {
+    const curl = (url) => mustRun('curl', ['-si', '--http1.0', '--no-alpn', '--cacert', site.alias.caFile, url]);
+    const { name } = await newRepository(site.alias);
+    origin.intercept = (_, response) => void response.setHeader('set-cookie', Array(200).fill(`a=${'b'.repeat(500)}`));
+    t.after(() => Object.assign(origin, { intercept: undefined }));
+    assert.match(await curl(site.alias.url(`${name}/HEAD`)), /^HTTP\/1.\d 200.*set-cookie.*main$/s);
+    assert.match(await curl(`https://127.0.0.1:${site.alias.port}/admin/status`), /^HTTP\/1.\d 403/);
   });
 
   it("does not take a client's word that it is on loopback", async () => {

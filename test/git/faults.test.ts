@@ -241,10 +241,11 @@ describe('bad input', () => {
     const paths = [
       'x/../app.git',
       'x/%2e%2E/app.git',
-      './app.git',
+      './../app.git',
+      '.;/app.git',
       'x%2Fapp.git',
       'x%2f..%2fapp.git',
-      '/app.git',
+      '/x%2Fapp.git',
       'x%5Capp.git',
       'app.git;x',
       'a%00.git',

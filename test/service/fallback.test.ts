@@ -72,7 +72,16 @@ describe('while the service is dead', () => {
   });
 
   it("no request in place leaves the origin's own path", async () => {
-    for (const path of ['/..', '/../x', '/a/%2E%2e/x', '/a%2f..%2fx', '/a\\..\\x', '/..;/x', '/./x', '/\xff/../../x'])
+    for (const path of [
+      '/..',
+      '/../x',
+      '/a/%2E%2e/x',
+      '/a%2f..%2fx',
+      '/a\\..\\x',
+      '/..;/x',
+      '/./../x',
+      '/\xff/../../x',
+    ])
       assert.deepEqual(await reached(path, { headers: { host: 'git.test' } }), [], path);
   });
 

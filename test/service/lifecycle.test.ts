@@ -206,6 +206,20 @@ it('an origin with routes is served on no other, under its own Host or a prefix,
   assert.deepEqual(await reasons('git.test'), ['dumb-http', 'dumb-http']);
 });
 
+it("on the operator's route, a doubled slash goes to the origin as Envoy's rules saw it", async (t) => {
+  const editEnvoy = ({ static_resources: { listeners } }) => {
+    const { routes } = listeners[0].filter_chains[0].filters[0].typed_config.route_config.virtual_hosts[0];
+    for (const route of routes) if (route.name.startsWith('cachew-origin/')) route.name = 'theirs';
+  };
+  const stack = await stackWith(t, '', { editEnvoy, origin: 'routes = ["theirs"]' });
+  const path = '//app.git/./info/refs?service=git-upload-pack';
+  const { result, requests } = await origin.count(() => stack.request(path, { headers: { host: 'git.test' } }));
+  assert.deepEqual(
+    [result.cacheStatus, requests.map(({ url }) => url)],
+    ['cachew; fwd=bypass; detail=odd-path', [path]],
+  );
+});
+
 it('no spelling of Host makes Envoy forward another repository than the policy saw', async (t) => {
   const editEnvoy = ({ static_resources: { listeners } }) => {
     const { routes } = listeners[0].filter_chains[0].filters[0].typed_config.route_config.virtual_hosts[1];
