@@ -1,3 +1,5 @@
+# Rendered from ../helm by `npm run manifests`, which overwrites edits.
+
 # Envoy's config is made from the service's own cachew.hcl, so a host is listed once.
 apiVersion: apps/v1
 kind: Deployment
@@ -9,12 +11,12 @@ spec:
   selector:
     matchLabels: { app.kubernetes.io/name: envoy, app.kubernetes.io/instance: cachew-egress }
   template:
+    # The service's NetworkPolicy lets this name reach the hook. A sidecar would hide the client's address, and route
+    # by Host what must go to one replica.
     metadata:
       labels:
-        # The service's NetworkPolicy lets this name reach the hook.
-        app.kubernetes.io/name: envoy
         app.kubernetes.io/instance: cachew-egress
-        # A sidecar would hide the client's address, and route by Host what must go to one replica.
+        app.kubernetes.io/name: envoy
         sidecar.istio.io/inject: "false"
     spec:
       terminationGracePeriodSeconds: 130
@@ -25,6 +27,7 @@ spec:
         runAsUser: 1000
         runAsGroup: 1000
         fsGroup: 1000
+        fsGroupChangePolicy: OnRootMismatch
         seccompProfile: { type: RuntimeDefault }
       topologySpreadConstraints:
         - maxSkew: 1
@@ -34,28 +37,28 @@ spec:
             matchLabels: { app.kubernetes.io/instance: cachew-egress }
       initContainers:
         - name: config
-          image: cachew-envoy
           command:
             - sh
             - -ec
             - >-
               cachew envoy-config --config /etc/cachew/cachew.hcl --egress 0.0.0.0:8443
               --service-host cachew-replicas.cachew.svc.cluster.local >/var/lib/cachew/envoy.yaml
-          env: &variables
+          image: cachew-envoy
+          env:
             - { name: CACHEW_CA_CERT, value: /etc/cachew-ca/tls.crt }
             - { name: CACHEW_CA_KEY, value: /etc/cachew-ca/tls.key }
             # cachew.hcl names these, and this pod has no use for them.
-            - { name: CACHEW_SECRET, value: unused }
             - { name: CACHEW_ADMIN, value: unused }
+            - { name: CACHEW_SECRET, value: unused }
             - { name: REDIS_PASSWORD, value: unused }
-          resources: &small
+          resources:
             requests: { cpu: 10m, memory: 128Mi }
             limits: { memory: 256Mi }
-          securityContext: &confined
+          securityContext:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true
             capabilities: { drop: [ALL] }
-          volumeMounts: &mounts
+          volumeMounts:
             - { name: config, mountPath: /etc/cachew, readOnly: true }
             - { name: ca, mountPath: /etc/cachew-ca, readOnly: true }
             - { name: state, mountPath: /var/lib/cachew }
@@ -73,19 +76,40 @@ spec:
             preStop:
               sleep: { seconds: 120 }
           resources:
-            requests: { cpu: 500m, memory: 256Mi }
-            limits: { memory: 2Gi }
-          securityContext: *confined
-          # It gets each host's key, and not the CA's.
+            limits:
+              memory: 2Gi
+            requests:
+              cpu: 500m
+              memory: 256Mi
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: { drop: [ALL] }
+          # It gets each host's key, and not the CA's. From the ConfigMap it reads an origin's ca-file.
           volumeMounts:
+            - { name: config, mountPath: /etc/cachew, readOnly: true }
             - { name: state, mountPath: /var/lib/cachew, readOnly: true }
         - name: certificates
-          image: cachew-envoy
           args: [certificates, --renew, --config, /etc/cachew/cachew.hcl]
-          env: *variables
-          resources: *small
-          securityContext: *confined
-          volumeMounts: *mounts
+          image: cachew-envoy
+          env:
+            - { name: CACHEW_CA_CERT, value: /etc/cachew-ca/tls.crt }
+            - { name: CACHEW_CA_KEY, value: /etc/cachew-ca/tls.key }
+            # cachew.hcl names these, and this pod has no use for them.
+            - { name: CACHEW_ADMIN, value: unused }
+            - { name: CACHEW_SECRET, value: unused }
+            - { name: REDIS_PASSWORD, value: unused }
+          resources:
+            requests: { cpu: 10m, memory: 128Mi }
+            limits: { memory: 256Mi }
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: { drop: [ALL] }
+          volumeMounts:
+            - { name: config, mountPath: /etc/cachew, readOnly: true }
+            - { name: ca, mountPath: /etc/cachew-ca, readOnly: true }
+            - { name: state, mountPath: /var/lib/cachew }
       volumes:
         - name: config
           configMap: { name: cachew }
@@ -93,16 +117,6 @@ spec:
           secret: { secretName: cachew-proxy-ca, defaultMode: 288 } # 0440
         - name: state
           emptyDir: { medium: Memory }
----
-apiVersion: v1
-kind: Service
-metadata:
-  name: cachew-egress
-  namespace: cachew
-spec:
-  selector: { app.kubernetes.io/instance: cachew-egress }
-  ports:
-    - { name: tls, port: 443, targetPort: tls }
 ---
 apiVersion: policy/v1
 kind: PodDisruptionBudget
@@ -128,9 +142,21 @@ spec:
     - from:
         - namespaceSelector:
             matchLabels: { kubernetes.io/metadata.name: ci }
-      ports: [{ port: 8443 }]
+      ports:
+        - port: 8443
 ---
-# The egress has no sidecar, so a mesh that requires mutual TLS would shut it out. NetworkPolicies still guard these ports.
+apiVersion: v1
+kind: Service
+metadata:
+  name: cachew-egress
+  namespace: cachew
+spec:
+  selector: { app.kubernetes.io/instance: cachew-egress }
+  ports:
+    - { name: tls, port: 443, targetPort: tls }
+---
+# The egress and the proxy have no sidecar, so a mesh that requires mutual TLS would shut them out. NetworkPolicies
+# still guard these ports.
 apiVersion: security.istio.io/v1
 kind: PeerAuthentication
 metadata:

@@ -1,5 +1,7 @@
+# Rendered from ../helm by `npm run manifests`, which overwrites edits.
 # A Gateway that is ready for the filter. If you have one already, do not apply this file: merge `filterOrder` into its
 # EnvoyProxy and `headers` into its ClientTrafficPolicy, since a Gateway takes only one of each.
+
 apiVersion: gateway.envoyproxy.io/v1alpha1
 kind: EnvoyProxy
 metadata:
@@ -42,7 +44,7 @@ spec:
           from: Selector
           selector:
             matchExpressions:
-              - { key: kubernetes.io/metadata.name, operator: In, values: [cachew, git] }
+              - { key: kubernetes.io/metadata.name, operator: In, values: ["cachew","git"] }
 ---
 apiVersion: gateway.envoyproxy.io/v1alpha1
 kind: ClientTrafficPolicy
@@ -52,8 +54,6 @@ metadata:
 spec:
   targetRefs:
     - { group: gateway.networking.k8s.io, kind: Gateway, name: gateway }
-  # nginx speaks HTTP/1.0 to a backend unless it is told otherwise.
-  http1: { http10: {} }
   # Envoy buffers up to a stream's window for each slow client. The default, 64 KiB, is safe too, but slows a push.
   http2: { initialStreamWindowSize: 1Mi, initialConnectionWindowSize: 4Mi }
   # Only the hook may set the headers that choose the stream route, which has no SecurityPolicy.

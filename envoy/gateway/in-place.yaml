@@ -1,4 +1,6 @@
+# Rendered from ../helm by `npm run manifests`, which overwrites edits.
 # Caches the HTTPRoute `git` of the namespace `git`, which you already have, with no change to it or to its clients.
+
 apiVersion: gateway.networking.k8s.io/v1beta1
 kind: ReferenceGrant
 metadata:
@@ -19,7 +21,7 @@ metadata:
   namespace: git
 spec:
   parentRefs: [{ name: gateway, namespace: cachew }]
-  hostnames: [git.example.com]
+  hostnames: ["git.example.com"]
   rules:
     - matches:
         - path: { type: RegularExpression, value: /.* }

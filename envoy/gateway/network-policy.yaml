@@ -1,3 +1,5 @@
+# Rendered from ../helm by `npm run manifests`, which overwrites edits.
+
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata:

@@ -1,5 +1,6 @@
+# Rendered from ../helm by `npm run manifests`, which overwrites edits.
 # Gives the cache a host of its own, for prefix URLs (https://cachew.example.com/github/acme/app.git) and /admin.
-#
+
 # A path with no route never reaches the hook. The hook takes whatever comes here, unless it is down.
 apiVersion: gateway.networking.k8s.io/v1
 kind: HTTPRoute
@@ -72,7 +73,7 @@ metadata:
   namespace: cachew
 spec:
   parentRefs: [{ name: gateway, namespace: cachew }]
-  hostnames: [cachew.example.com]
+  hostnames: ["cachew.example.com"]
   rules:
     - matches:
         - path: { type: RegularExpression, value: /.* }

@@ -1,14 +1,17 @@
+# Rendered from ../helm by `npm run manifests`, which overwrites edits.
 # Adds the filter to the ingress gateway, turned off. gateway-in-place.yaml and gateway-prefix.yaml turn it on.
+
 apiVersion: networking.istio.io/v1alpha3
 kind: EnvoyFilter
 metadata:
   name: cachew
   namespace: istio-system
 spec:
-  # Applied after your own EnvoyFilters, so that theirs cannot come between the hook and the router.
+  # Applied after your own EnvoyFilters, so that the hook stays last and the stream route first.
   priority: 100
   workloadSelector:
-    labels: { istio: ingressgateway }
+    labels:
+      istio: ingressgateway
   configPatches:
     # Last before the router. Without subFilter it would go first, and callers whom an AuthorizationPolicy denies
     # would get hits.

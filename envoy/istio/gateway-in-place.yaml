@@ -1,15 +1,18 @@
+# Rendered from ../helm by `npm run manifests`, which overwrites edits.
 # Caches a host that the gateway already serves, with no change to its clients or its VirtualService.
 # Make a copy, under another name, for each host.
+
 apiVersion: networking.istio.io/v1alpha3
 kind: EnvoyFilter
 metadata:
   name: cachew-git
   namespace: istio-system
 spec:
-  # Applied after your own EnvoyFilters, so that the stream route stays first.
+  # Applied after your own EnvoyFilters, so that the hook stays last and the stream route first.
   priority: 100
   workloadSelector:
-    labels: { istio: ingressgateway }
+    labels:
+      istio: ingressgateway
   configPatches:
     # Turns the filter on for this host.
     - applyTo: VIRTUAL_HOST

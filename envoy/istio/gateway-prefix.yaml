@@ -1,11 +1,14 @@
+# Rendered from ../helm by `npm run manifests`, which overwrites edits.
 # Gives the cache a host of its own, for prefix URLs (https://cachew.example.com/github/acme/app.git) and /admin.
+
 apiVersion: networking.istio.io/v1
 kind: Gateway
 metadata:
   name: cachew
   namespace: istio-system
 spec:
-  selector: { istio: ingressgateway }
+  selector:
+    istio: ingressgateway
   servers:
     - hosts: [cachew.example.com]
       port: { name: https-cachew, number: 443, protocol: HTTPS }
@@ -69,10 +72,11 @@ metadata:
   name: cachew-prefix
   namespace: istio-system
 spec:
-  # Applied after your own EnvoyFilters, so that the stream route stays first.
+  # Applied after your own EnvoyFilters, so that the hook stays last and the stream route first.
   priority: 100
   workloadSelector:
-    labels: { istio: ingressgateway }
+    labels:
+      istio: ingressgateway
   configPatches:
     # Turns the filter on for this host.
     - applyTo: VIRTUAL_HOST

@@ -1,3 +1,5 @@
+# Rendered from ../helm by `npm run manifests`, which overwrites edits.
+
 apiVersion: networking.istio.io/v1
 kind: DestinationRule
 metadata:
@@ -42,7 +44,8 @@ spec:
         - namespaceSelector:
             matchLabels: { kubernetes.io/metadata.name: istio-system }
           podSelector:
-            matchLabels: { istio: ingressgateway }
+            matchLabels:
+              istio: ingressgateway
       ports: [{ port: 9001 }, { port: 9002 }]
     # Istio merges the service's metrics with its sidecar's, on this port.
     - from:

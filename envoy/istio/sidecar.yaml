@@ -1,6 +1,7 @@
+# Rendered from ../helm by `npm run manifests`, which overwrites edits.
 # Caches what the pods of the namespace `ci` fetch from one host over plain HTTP, in their own sidecars.
 # Never apply it to the cache's own namespace, whose fetches would come back to it.
-#
+
 # A hit never reaches the origin's sidecar, and a miss reaches it under the cache's identity, so an AuthorizationPolicy
 # on the origin does not hold for these pods. Read "Sidecars" in docs/istio.md first.
 apiVersion: networking.istio.io/v1alpha3
@@ -12,7 +13,8 @@ spec:
   # Applied after your own EnvoyFilters, so that the hook stays last and the stream route first.
   priority: 100
   configPatches:
-    # Last before the router, and off for every host but the one below.
+    # Last before the router. Without subFilter it would go first, and callers whom an AuthorizationPolicy denies
+    # would get hits.
     - applyTo: HTTP_FILTER
       match:
         context: SIDECAR_OUTBOUND
@@ -40,7 +42,6 @@ spec:
             failure_mode_allow: false
             request_attributes:
               [source.address, request.protocol, xds.route_name, xds.cluster_name, connection.uri_san_peer_certificate]
-    # Only the hook may set the headers that choose the stream route.
     - applyTo: NETWORK_FILTER
       match:
         context: SIDECAR_OUTBOUND
@@ -53,6 +54,7 @@ spec:
         value:
           typed_config:
             "@type": type.googleapis.com/envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager
+            # Only the hook may set the headers that choose the stream route.
             early_header_mutation_extensions:
               - name: cachew
                 typed_config:

@@ -1,26 +1,33 @@
-# Reached by prefix: https://cachew.example.com/github/acme/app.git
+# Rendered from ../helm by `npm run manifests`, which overwrites edits.
+# Under `routes`, keep the name for your mesh.
+
+# Reached by prefix, under /github/ on the cache's own host.
 origin "github.com" {
   alias = "github"
-  url   = "https://github.com"
+  url = "https://github.com"
 }
 
-# Reached in place: clients keep their URLs. `url` must not lead back through the filter.
-# An alias would serve it by prefix too, past any rule that the mesh has on its routes.
+# Reached in place: clients keep their URLs. `url` must not lead back through the filter, and `routes` are the Envoy
+# cluster (Istio) or routes (Envoy Gateway) that lead to it and nowhere else.
+# An alias would serve it by prefix too, past any rule that the mesh has on those routes.
 origin "git.example.com" {
   url = "http://git.git.svc.cluster.local"
-  # The Envoy cluster (Istio) or routes (Envoy Gateway) that lead to it and nowhere else. Keep the line for your mesh.
-  routes = [
-    "outbound|80||git.git.svc.cluster.local",
-    "httproute/git/git/*",
-  ]
+  routes = ["outbound|80||git.git.svc.cluster.local","httproute/git/git/*"]
 }
 
 unlisted-origins = "deny"
 
+strategy git {
+  mirror-limit-mb = 50000
+}
+strategy github-releases {}
+strategy hermit {}
+strategy oci {}
+
 # For ../egress, uncomment these lines. Only its pods set the variables, and so only they read the CA's key.
 # strategy proxy {
 #   ca-cert-file = "${CACHEW_CA_CERT:-}"
-#   ca-key-file  = "${CACHEW_CA_KEY:-}"
+#   ca-key-file = "${CACHEW_CA_KEY:-}"
 # }
 
 opa {
@@ -35,16 +42,16 @@ cache disk {
   limit-mb = 50000
 }
 cache redis {
-  url      = "redis://redis.cachew.svc.cluster.local:6379"
+  url = "redis://redis.cachew.svc.cluster.local:6379"
   password = "${REDIS_PASSWORD}"
 }
 
-state            = "/var/lib/cachew/state"
-ticket-secret    = "${CACHEW_SECRET}"
-admin-token      = "${CACHEW_ADMIN}"
-shutdown-timeout = "2m"
+state = "/var/lib/cachew/state"
+ticket-secret = "${CACHEW_SECRET}"
+admin-token = "${CACHEW_ADMIN}"
+shutdown-timeout = "120s"
 
 listen {
   extproc = "0.0.0.0:9001"
-  stream  = "0.0.0.0:9002"
+  stream = "0.0.0.0:9002"
 }

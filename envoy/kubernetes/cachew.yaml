@@ -1,7 +1,10 @@
+# Rendered from ../helm by `npm run manifests`, which overwrites edits.
+
 apiVersion: apps/v1
 kind: StatefulSet
 metadata:
   name: cachew
+  namespace: cachew
 spec:
   replicas: 3
   serviceName: cachew-replicas
@@ -14,16 +17,17 @@ spec:
     matchLabels: { app.kubernetes.io/name: cachew }
   template:
     metadata:
-      labels: { app.kubernetes.io/name: cachew }
+      labels:
+        app.kubernetes.io/name: cachew
       annotations:
-        prometheus.io/scrape: "true"
         prometheus.io/port: "9002"
+        prometheus.io/scrape: "true"
     spec:
       # The preStop sleep, then shutdown-timeout, then 15 s for uploads to Redis and S3, and a margin.
       terminationGracePeriodSeconds: 160
+      serviceAccountName: cachew
       automountServiceAccountToken: false
       enableServiceLinks: false
-      serviceAccountName: cachew
       securityContext:
         runAsNonRoot: true
         runAsUser: 1000
@@ -42,12 +46,12 @@ spec:
           image: cachew-envoy
           args: [serve, --config, /etc/cachew/cachew.hcl]
           env:
-            - name: CACHEW_SECRET
-              valueFrom:
-                secretKeyRef: { name: cachew, key: ticket-secret }
             - name: CACHEW_ADMIN
               valueFrom:
                 secretKeyRef: { name: cachew, key: admin-token }
+            - name: CACHEW_SECRET
+              valueFrom:
+                secretKeyRef: { name: cachew, key: ticket-secret }
             - name: REDIS_PASSWORD
               valueFrom:
                 secretKeyRef: { name: cachew, key: redis-password }
@@ -72,17 +76,20 @@ spec:
             # The pod leaves its Service at once, and keeps serving until the mesh has heard.
             preStop:
               sleep: { seconds: 10 }
+          # The memory is room for the git processes of mirrors. A CPU limit would stall the hook.
           resources:
-            requests: { cpu: "1", memory: 1Gi }
-            # Room for the git processes of mirrors. A CPU limit would stall the hook, which every request waits for.
-            limits: { memory: 4Gi }
+            limits:
+              memory: 4Gi
+            requests:
+              cpu: "1"
+              memory: 1Gi
           securityContext:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true
             capabilities: { drop: [ALL] }
           volumeMounts:
-            - { name: config, mountPath: /etc/cachew, readOnly: true }
             - { name: state, mountPath: /var/lib/cachew }
+            - { name: config, mountPath: /etc/cachew, readOnly: true }
             - { name: tmp, mountPath: /tmp }
       volumes:
         - name: config
@@ -101,11 +108,13 @@ apiVersion: v1
 kind: ServiceAccount
 metadata:
   name: cachew
+  namespace: cachew
 ---
 apiVersion: v1
 kind: Service
 metadata:
   name: cachew
+  namespace: cachew
 spec:
   selector: { app.kubernetes.io/name: cachew }
   # Istio reads each port's protocol from the start of its name.
@@ -118,6 +127,7 @@ apiVersion: v1
 kind: Service
 metadata:
   name: cachew-replicas
+  namespace: cachew
 spec:
   clusterIP: None
   selector: { app.kubernetes.io/name: cachew }
@@ -129,6 +139,7 @@ apiVersion: policy/v1
 kind: PodDisruptionBudget
 metadata:
   name: cachew
+  namespace: cachew
 spec:
   maxUnavailable: 1
   unhealthyPodEvictionPolicy: AlwaysAllow

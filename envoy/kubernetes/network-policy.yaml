@@ -1,15 +1,18 @@
+# Rendered from ../helm by `npm run manifests`, which overwrites edits.
+
 # The hook believes whatever its caller says of a request, so only Envoy may reach it.
-# ../istio and ../gateway each add a policy for their own Envoy.
+# Istio and Envoy Gateway each add a policy for their own Envoy.
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata:
   name: cachew
+  namespace: cachew
 spec:
   podSelector:
     matchLabels: { app.kubernetes.io/name: cachew }
   policyTypes: [Ingress]
   ingress:
-    # An Envoy of your own, in this namespace.
+    # An Envoy in this namespace.
     - from:
         - podSelector:
             matchLabels: { app.kubernetes.io/name: envoy }
@@ -25,6 +28,7 @@ apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata:
   name: redis
+  namespace: cachew
 spec:
   podSelector:
     matchLabels: { app.kubernetes.io/name: cachew-redis }

@@ -1,3 +1,5 @@
+# Rendered from ../helm by `npm run manifests`, which overwrites edits.
+
 # The default policy, less its trust in 127.0.0.1. The hook takes a caller's address on Envoy's word, and any pod that
 # may reach the hook, as a sidecar's pod may, can speak as Envoy.
 package cachew.authz

@@ -1,4 +1,5 @@
 # Prometheus alerting rules. docs/monitoring.md says what each one means, and what to do about it.
+# After an edit here or in dashboard.json, `npm run manifests` copies them into the Helm chart.
 groups:
   - name: cachew
     rules:

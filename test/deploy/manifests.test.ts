@@ -3,6 +3,7 @@ import assert from 'node:assert/strict';
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { before, describe, it } from 'node:test';
+import { generatedFiles } from '../../scripts/manifests/generated.ts';
 import { matchesPattern } from '../../src/base/pattern.ts';
 import { parseConfig } from '../../src/config/load.ts';
 import { envoyBootstrap } from '../../src/envoy/bootstrap.ts';
@@ -21,6 +22,11 @@ before(async () => {
   pod = only(base, 'StatefulSet').spec.template.spec;
   env = Object.fromEntries(pod.containers[0].env.map(({ name }) => [name, 'from the Secret']));
   ({ config } = parseConfig(only(base, 'ConfigMap').data['cachew.hcl'], '/etc/cachew/cachew.hcl', env));
+});
+
+it('has the files that `npm run manifests` makes from envoy/helm and envoy/monitoring', async () => {
+  for (const [path, text] of await generatedFiles())
+    assert.ok(shipped(path) === text, `${path} is generated: make the edit in its source, and run npm run manifests`);
 });
 
 describe('envoy/kubernetes', () => {

@@ -89,7 +89,11 @@ export const redisFolder = async () => join(await debianTool('redis-server', 're
 
 /** The pods of a kustomization: Redis by its own command, and replicas on the ConfigMap, variables and probes. */
 export async function startPods(objects, origin, count = 2) {
-  const secret = { 'ticket-secret': randomBytes(16).toString('hex'), 'admin-token': 'admin', 'redis-password': 'p w' };
+  const secret = {
+    'ticket-secret': randomBytes(16).toString('hex'),
+    'admin-token': 'admin',
+    'redis-password': 'p "w\\ $x\n',
+  };
   const containerOf = (kind) =>
     only(objects, kind, kind === 'Deployment' ? 'redis' : 'cachew').spec.template.spec.containers[0];
   const envOf = ({ env }) =>

@@ -26,7 +26,7 @@ const LENDERS = [
 ];
 
 test('with the shipped Kubernetes policy, every kind of lend = true is a config error', async (t) => {
-  const expected = /policy\.rego:3: the config has lend = true, so the policy needs a rule named lend/;
+  const expected = /policy\.rego:5: the config has lend = true, so the policy needs a rule named lend/;
   for (const lender of LENDERS)
     await assert.rejects(openPolicy(t, `${lender}\n${FROM_FILE}`, { 'policy.rego': KUBERNETES }), expected);
   const cwd = scratch();
