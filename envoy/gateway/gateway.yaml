@@ -54,6 +54,8 @@ metadata:
 spec:
   targetRefs:
     - { group: gateway.networking.k8s.io, kind: Gateway, name: gateway }
+  # nginx speaks HTTP/1.0 to a backend unless it is told otherwise.
+  http1: { http10: {} }
   # Envoy buffers up to a stream's window for each slow client. The default, 64 KiB, is safe too, but slows a push.
   http2: { initialStreamWindowSize: 1Mi, initialConnectionWindowSize: 4Mi }
   # Only the hook may set the headers that choose the stream route, which has no SecurityPolicy.
