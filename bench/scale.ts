@@ -1,9 +1,11 @@
 // What a request costs with 100,000 entries in 1,000 repositories on the disk, and with ten times both.
 import assert from 'node:assert/strict';
-import { mkdirSync, writeFileSync } from 'node:fs';
+import { mkdirSync, utimesSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { sha256Hex } from '../src/base/hash.ts';
+import { stampedTime } from '../src/store/disk/stamp.ts';
+import { UNKNOWN_OWNER } from '../src/store/owner.ts';
 import { fetchPost } from '../test/support/git.ts';
 import { startGitOrigin } from '../test/support/git-origin.ts';
 import { residentMb } from '../test/support/process.ts';
@@ -21,8 +23,11 @@ function fillDisk(root, entries) {
     const scope = sha256Hex(`repository ${repository}`);
     const folder = join(root, 'v1', scope.slice(0, 2), scope.slice(2, 32));
     mkdirSync(folder, { recursive: true });
-    for (let entry = 0; entry < ENTRIES_IN_EACH_REPOSITORY; entry++)
-      writeFileSync(join(folder, sha256Hex(scope + entry)), 'x');
+    for (let entry = 0; entry < ENTRIES_IN_EACH_REPOSITORY; entry++) {
+      const file = join(folder, sha256Hex(scope + entry));
+      writeFileSync(file, 'x');
+      utimesSync(file, new Date(), stampedTime(UNKNOWN_OWNER, Date.now()));
+    }
   }
 }
 

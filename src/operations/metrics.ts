@@ -2,6 +2,7 @@ import { collectDefaultMetrics } from 'prom-client';
 import { VERSION } from '../base/package.ts';
 import { replyPlan } from '../engine/plan.ts';
 import type { Protocol } from '../protocols/protocol.ts';
+import type { ShareUsage } from '../store/contract.ts';
 import { countEvents } from '../telemetry/event-metrics.ts';
 import { Exposition } from '../telemetry/exposition.ts';
 import { ORIGIN_STATES } from '../telemetry/origin-health.ts';
@@ -19,9 +20,18 @@ function describeState(out: Exposition, state: () => ReplicaState): void {
         .map((tier) => ({ labels: { tier: tier.name }, value: read(tier) })),
     );
   ofTiers('cachew_tier_up', 'Whether each tier answers.', ({ up }) => Number(up), true);
-  ofTiers('cachew_tier_entries', 'Entries in each tier.', ({ entries }) => entries);
+  ofTiers('cachew_tier_entries', "Entries in each tier, without the cache's own records.", ({ entries }) => entries);
   ofTiers('cachew_tier_size_bytes', 'Bytes in each tier.', ({ sizeBytes }) => sizeBytes);
   ofTiers('cachew_tier_capacity_bytes', 'The limit of each tier, or 0.', ({ capacityBytes }) => capacityBytes);
+  const ofShares = (name: string, help: string, read: (share: ShareUsage) => number): void =>
+    out.gauge(name, help, ['tier', 'share'], () =>
+      state().tiers.flatMap(({ name: tier, shares = [] }) =>
+        shares.map((usage) => ({ labels: { tier, share: usage.share }, value: read(usage) })),
+      ),
+    );
+  ofShares('cachew_share_entries', 'Entries in each share of a tier.', ({ entries }) => entries);
+  ofShares('cachew_share_size_bytes', 'Bytes in each share of a tier.', ({ sizeBytes }) => sizeBytes);
+  ofShares('cachew_share_reserved_bytes', 'What the others cannot evict.', ({ reservedBytes }) => reservedBytes);
 
   const single = (name: string, help: string, read: () => number): void =>
     out.gauge(name, help, [], () => [{ value: read() }]);

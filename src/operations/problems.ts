@@ -1,13 +1,16 @@
 /** What needs an operator's attention now. To add a kind, emit the event `problem`, or add a finder here. */
 import { formatCount, formatDuration } from '../base/format.ts';
+import { HOUR_MS } from '../base/units.ts';
+import { evictedWithin } from '../telemetry/evictions.ts';
 import { CLIENT_LEFT } from '../telemetry/traffic.ts';
-import { type Figures, sumOf } from '../telemetry/usage.ts';
+import { type Figures, sumOf, type Usage } from '../telemetry/usage.ts';
 import type { OriginReport, Problem, StatusReport, TierReport } from './status-report.ts';
 
 export const FAILURES_SHOWN_MINUTES = 5;
 const MIN_FAILURES = 3;
 const WARNING_SHARE = 0.01;
 const ERROR_SHARE = 0.1;
+const MIN_EARLY_EVICTIONS = 3;
 const LOW_QUOTA_SHARE = 0.1;
 
 type Facts = Omit<StatusReport, 'problems'>;
@@ -66,6 +69,20 @@ function ofMirrors({ mirrors }: Facts): Problem[] {
   ];
 }
 
+/** Memory and Redis are meant to be smaller than what is in use. */
+function ofEvictions({ evictions }: Usage): Problem[] {
+  const early = evictions
+    .filter(({ tier }) => tier === 'disk')
+    .map((row) => ({ share: row.share, count: evictedWithin(row, HOUR_MS) }))
+    .filter(({ count }) => count > 0)
+    .sort((a, b) => b.count - a.count);
+  const total = sumOf(early, ({ count }) => count);
+  if (total < MIN_EARLY_EVICTIONS) return [];
+  const whose = early.map(({ share }) => share).join(', ');
+  const text = `The disk tier is too small: in the last ${FAILURES_SHOWN_MINUTES} minutes it evicted ${formatCount(total)} entries that had been used within the hour (${whose}). Raise its limit-mb or max-entries, or their shares`;
+  return [{ topic: 'evictions', severity: 'warning', text }];
+}
+
 function ofReplicas({ silent, replicas }: Facts): Problem[] {
   return [
     ...silent.map(
@@ -86,7 +103,13 @@ function ofReplicas({ silent, replicas }: Facts): Problem[] {
 }
 
 /** Errors first. `ofLate` is the last `FAILURES_SHOWN_MINUTES`, whatever range the report has. */
-export function findProblems(facts: Facts, ofLate: Figures): Problem[] {
-  const all = [...ofOrigins(facts), ...ofRequests(ofLate), ...ofReplicas(facts), ...ofMirrors(facts)];
+export function findProblems(facts: Facts, ofLate: Usage): Problem[] {
+  const all = [
+    ...ofOrigins(facts),
+    ...ofRequests(ofLate.totals),
+    ...ofReplicas(facts),
+    ...ofMirrors(facts),
+    ...ofEvictions(ofLate),
+  ];
   return all.sort((a, b) => Number(b.severity === 'error') - Number(a.severity === 'error'));
 }

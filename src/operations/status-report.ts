@@ -1,5 +1,7 @@
 /** What `/admin/status` answers. The page and `cachew status` both show exactly this. */
 import type { FillProgress } from '../engine/fills.ts';
+import type { ShareUsage } from '../store/contract.ts';
+import type { EvictionCount } from '../telemetry/evictions.ts';
 import type { Range } from '../telemetry/history.ts';
 import type { OriginHealth } from '../telemetry/origin-health.ts';
 import type { Quota } from '../telemetry/quota.ts';
@@ -17,8 +19,15 @@ export interface TierReport {
   readonly entries: number;
   readonly sizeBytes: number;
   readonly capacityBytes: number;
+  readonly shares?: readonly ShareUsage[];
   /** Its latest failure, if that was a moment ago. */
   readonly fault?: string | undefined;
+}
+
+/** One share of one tier, over all replicas. Its evictions are those of the report's range. */
+export interface ShareReport extends ShareUsage {
+  readonly tier: string;
+  readonly evicted: EvictionCount;
 }
 
 export interface MirrorReport {
@@ -95,6 +104,7 @@ export interface StatusReport extends StatusQuery {
   readonly fills: readonly OnReplica<FillProgress>[];
   readonly mirrors: readonly OnReplica<MirrorReport>[];
   readonly quotas: readonly Quota[];
+  readonly shares: readonly ShareReport[];
   /** The origins with `mode = "observe"`. */
   readonly observing: readonly string[];
   readonly replicas: readonly ReplicaReport[];

@@ -20,6 +20,7 @@ import type { OperationsContext } from './context.ts';
 import { examplesFor } from './examples.ts';
 import { FAILURES_SHOWN_MINUTES, findProblems } from './problems.ts';
 import type { ReplicaState } from './replica.ts';
+import { shareReports } from './shares.ts';
 import {
   type MirrorReport,
   type OriginReport,
@@ -60,7 +61,7 @@ function answerForReplica(context: OperationsContext, readState: () => Promise<R
     const { repository } = question;
     const state = await readState();
     const lateFromMs = Date.now() - FAILURES_SHOWN_MINUTES * MINUTE_MS;
-    const { totals, origins } = history.usage({ fromMs: lateFromMs, stepMs: MINUTE_MS, steps: 1 });
+    const { totals, origins, evictions } = history.usage({ fromMs: lateFromMs, stepMs: MINUTE_MS, steps: 1 });
     const fills = state.fills.filter(
       (fill) => fill.kind === 'body' && (repository ?? fill.repository) === fill.repository,
     );
@@ -72,7 +73,7 @@ function answerForReplica(context: OperationsContext, readState: () => Promise<R
       startedAtMs,
       draining: context.activity.draining,
       usage: history.usage(question, repository),
-      ofLate: { totals, origins },
+      ofLate: { totals, origins, evictions },
       requests: recent.find(question, MAX_LISTED_REQUESTS),
     };
   });
@@ -168,6 +169,10 @@ export function statusReporter(
       fills: fromAll((part) => part.fills),
       mirrors: fromAll((part) => part.mirrors).sort(failingOrLargest),
       quotas,
+      shares: shareReports(
+        parts.flatMap((part) => part.tiers),
+        usage.evictions,
+      ),
       observing: context.origins.listed.filter(({ config }) => config.mode === 'observe').map(({ name }) => name),
       replicas: parts.map(({ replica: name, version, startedAtMs, draining, tiers, raised }) => ({
         name,
@@ -181,6 +186,6 @@ export function statusReporter(
       examples:
         totals.requests === 0 && repository === undefined && search === undefined ? examplesFor(context, baseUrl) : [],
     };
-    return { ...facts, problems: findProblems(facts, ofLate.totals) };
+    return { ...facts, problems: findProblems(facts, ofLate) };
   };
 }

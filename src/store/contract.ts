@@ -53,11 +53,23 @@ export interface Entry extends Readable {
   copyToLocal?(): Promise<boolean>;
 }
 
+export interface ShareUsage {
+  /** A protocol, `objects/NAMESPACE`, or the cache's own `records`. */
+  readonly share: string;
+  readonly entries: number;
+  readonly sizeBytes: number;
+  /** Up to this size, the others' entries do not evict its own. 0 when the tier has no limit. */
+  readonly reservedBytes: number;
+}
+
 export interface TierUsage {
+  /** Without the cache's own records, where the tier can tell them apart. */
   readonly entries: number;
   readonly sizeBytes: number;
   /** 0 when the tier has no limit of its own. */
   readonly capacityBytes: number;
+  /** Absent for a tier that never evicts. */
+  readonly shares?: readonly ShareUsage[];
 }
 
 /** One place to keep entries. `test/store/contract.ts` holds every tier to these words. */

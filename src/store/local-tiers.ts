@@ -87,7 +87,7 @@ export class LocalTiers {
   async write(key: EntryKey, record: EntryRecord, spool: Spool): Promise<boolean> {
     const taken = await Promise.all(
       this.tiers.map(async (tier) => {
-        const fits = record.sizeBytes <= tier.maxObjectBytes;
+        const fits = this.#fits(tier, key, record);
         return fits && (await guard(this.#events, tier, () => this.#writeTo(tier, key, record, spool)));
       }),
     );
@@ -101,12 +101,16 @@ export class LocalTiers {
   /** Copies a small body into the fastest tier. */
   async promote(key: EntryKey, record: EntryRecord, bytes: Buffer): Promise<void> {
     const [tier] = this.tiers;
-    if (tier && bytes.length <= tier.maxObjectBytes)
-      await guard(this.#events, tier, () => tier.put(key, record, [bytes]));
+    if (tier && this.#fits(tier, key, record)) await guard(this.#events, tier, () => tier.put(key, record, [bytes]));
   }
 
   async each(work: (tier: Tier) => Promise<void>): Promise<void> {
     await Promise.all(this.tiers.map((tier) => guard(this.#events, tier, () => work(tier))));
+  }
+
+  /** A body that finds no room in its share is a fault on the disk, which an operator should hear of, but not in memory. */
+  #fits(tier: Tier, key: EntryKey, record: EntryRecord): boolean {
+    return tier === this.#memory ? this.#memory.takes(key, record) : record.sizeBytes <= tier.maxObjectBytes;
   }
 
   async #writeTo(tier: Tier, key: EntryKey, record: EntryRecord, spool: Spool): Promise<true> {

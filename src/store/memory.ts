@@ -1,16 +1,17 @@
-import { LRUCache } from 'lru-cache';
 import { CacheError } from '../base/errors.ts';
 import type { ByteRange } from '../base/http.ts';
 import { KIB, MINUTE_MS } from '../base/units.ts';
 import { type Entry, type EntryKey, type EntryRecord, expiryMs, type Tier, type TierUsage } from './contract.ts';
+import { type Indexed, inSeconds, ShareIndex } from './share-index.ts';
+import type { ShareOptions } from './shares.ts';
 
-export interface MemoryOptions {
+export interface MemoryOptions extends ShareOptions {
   readonly limitBytes: number;
   readonly maxObjectBytes: number;
   readonly maxTtlMs: number;
 }
 
-interface Held {
+interface Held extends Indexed {
   readonly key: EntryKey;
   record: EntryRecord;
   readonly bytes: Buffer;
@@ -48,28 +49,21 @@ export class MemoryTier implements Tier {
   readonly maxObjectBytes: number;
   readonly maxTtlMs: number;
   readonly #limitBytes: number;
-  readonly #held: LRUCache<string, Held>;
+  readonly #held: ShareIndex<Held>;
   readonly #sweeper: NodeJS.Timeout;
   /** Bodies that are evicted but still being read. Slow clients could otherwise pin any amount. */
   #pinnedBytes = 0;
 
-  constructor({ limitBytes, maxObjectBytes, maxTtlMs }: MemoryOptions) {
+  constructor({ maxObjectBytes, maxTtlMs, ...limits }: MemoryOptions) {
     this.maxObjectBytes = maxObjectBytes;
     this.maxTtlMs = maxTtlMs;
-    this.#limitBytes = limitBytes;
-    this.#held = new LRUCache({
-      maxSize: limitBytes,
-      sizeCalculation: ({ bytes, record }) => bytes.length + JSON.stringify(record).length + ENTRY_OVERHEAD_BYTES,
-      dispose: (held) => {
-        held.evicted = true;
-        if (held.readers > 0) this.#pinnedBytes += held.bytes.length;
-      },
-    });
+    this.#limitBytes = limits.limitBytes;
+    this.#held = new ShareIndex(limits);
     this.#sweeper = setInterval(() => this.#drop((held) => this.#expired(held)), MINUTE_MS).unref();
   }
 
   async open(key: EntryKey): Promise<Entry | undefined> {
-    const held = this.#held.get(key.id + key.scope);
+    const held = this.#held.touch(key.id + key.scope);
     if (!held || this.#expired(held)) return undefined;
     held.readers++;
     let open = true;
@@ -84,23 +78,34 @@ export class MemoryTier implements Tier {
     };
   }
 
+  /** Whether the body is small enough, for the tier and for what the other shares leave of it. */
+  takes(key: EntryKey, record: EntryRecord): boolean {
+    const { sizeBytes } = record;
+    return sizeBytes <= this.maxObjectBytes && this.#held.hasRoom(this.#held.shares.of(key, record), sizeBytes);
+  }
+
   async put(key: EntryKey, record: EntryRecord, body: AsyncIterable<Buffer> | Iterable<Buffer>): Promise<void> {
-    if (record.sizeBytes > this.maxObjectBytes || this.#pinnedBytes > this.#limitBytes / 4) {
+    if (!this.takes(key, record) || this.#pinnedBytes > this.#limitBytes / 4) {
       throw new CacheError('no-room', 'the memory cache has no room for this body');
     }
     // Not from Node's shared pool, where a small body would pin a whole slab.
     const bytes = Buffer.allocUnsafeSlow(record.sizeBytes);
     await copyWhole(body, bytes, record);
-    this.#held.set(key.id + key.scope, { key, record, bytes, readers: 0, evicted: false });
+    const name = key.id + key.scope;
+    const sizeBytes = bytes.length + JSON.stringify(record).length + ENTRY_OVERHEAD_BYTES;
+    const held = { key, record, bytes, sizeBytes, usedAtS: inSeconds(Date.now()), readers: 0, evicted: false };
+    this.#release(this.#held.remove(name));
+    this.#held.set(name, this.#held.shares.of(key, record), held);
+    for (const [, evicted] of this.#held.evict(name)) this.#release(evicted);
   }
 
   async renew(key: EntryKey, record: EntryRecord): Promise<void> {
-    const held = this.#held.peek(key.id + key.scope);
+    const held = this.#held.get(key.id + key.scope);
     if (held?.record.bodyId === record.bodyId) held.record = record;
   }
 
   async delete(key: EntryKey): Promise<void> {
-    this.#held.delete(key.id + key.scope);
+    this.#release(this.#held.remove(key.id + key.scope));
   }
 
   async *list(scope: string): AsyncGenerator<{ key: EntryKey; record: EntryRecord }> {
@@ -116,12 +121,12 @@ export class MemoryTier implements Tier {
   }
 
   async usage(): Promise<TierUsage> {
-    return { entries: this.#held.size, sizeBytes: this.#held.calculatedSize, capacityBytes: this.#limitBytes };
+    return this.#held.usage();
   }
 
   async close(): Promise<void> {
     clearInterval(this.#sweeper);
-    this.#held.clear();
+    this.#drop(() => true);
   }
 
   #expired({ record }: Held): boolean {
@@ -129,10 +134,16 @@ export class MemoryTier implements Tier {
   }
 
   #live(): Held[] {
-    return [...this.#held.values()].filter((held) => !this.#expired(held));
+    return this.#held.namesWhere((held) => !this.#expired(held)).map((name) => this.#held.get(name) as Held);
   }
 
   #drop(unwanted: (held: Held) => boolean): void {
-    for (const { key } of [...this.#held.values()].filter(unwanted)) this.#held.delete(key.id + key.scope);
+    for (const name of this.#held.namesWhere(unwanted)) this.#release(this.#held.remove(name));
+  }
+
+  #release(held: Held | undefined): void {
+    if (!held) return;
+    held.evicted = true;
+    if (held.readers > 0) this.#pinnedBytes += held.bytes.length;
   }
 }

@@ -15,6 +15,7 @@ import { LocalMetadataStore } from './local-metadata.ts';
 import { journalledVersions } from './local-versions.ts';
 import { MemoryTier } from './memory.ts';
 import { LocalPurger, type PurgeListener, type PurgeResult } from './purge.ts';
+import type { ShareOptions } from './shares.ts';
 import { openSpoolSpace } from './spool-space.ts';
 import { Store } from './store.ts';
 
@@ -47,13 +48,20 @@ function logFaults(events: Events, log: Logger): void {
   });
 }
 
+function shareOptions(tier: 'memory' | 'disk' | 'redis', config: Config, events: Events): ShareOptions {
+  return { shares: config[tier]?.shares, onEvict: (eviction) => events.emit('eviction', { tier, ...eviction }) };
+}
+
 /** The clients of Redis and S3 are loaded only when they are configured. Neither has to be reachable at the start. */
 async function openShared(config: Config, events: Events) {
   const faultOf = (tier: string) => (error: unknown) => void events.emit('tierFault', tier, error);
   const s3 = config.s3 && (await (await import('./s3/tier.ts')).S3Tier.create(config.s3, faultOf('s3')));
   try {
     const redis =
-      config.redis && (await (await import('./redis/open.ts')).openRedis(config.redis, config.state, faultOf('redis')));
+      config.redis &&
+      (await (
+        await import('./redis/open.ts')
+      ).openRedis(config.redis, config.state, faultOf('redis'), shareOptions('redis', config, events)));
     return { redis, s3 };
   } catch (error) {
     await s3?.close();
@@ -79,6 +87,7 @@ export async function openStorage(config: Config, events: Events, log: Logger): 
   const disk =
     config.disk &&
     new DiskTier({
+      ...shareOptions('disk', config, events),
       directory,
       spools: space,
       limitBytes: config.disk.limitMb * MIB,
@@ -89,6 +98,7 @@ export async function openStorage(config: Config, events: Events, log: Logger): 
   const memory =
     config.memory &&
     new MemoryTier({
+      ...shareOptions('memory', config, events),
       limitBytes: config.memory.limitMb * MIB,
       maxObjectBytes: Math.min(
         (config.memory.limitMb * MIB) / 4,

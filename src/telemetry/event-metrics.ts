@@ -1,5 +1,6 @@
 /** The metrics that count events. No label names a repository, a client or an unlisted host. */
 import type { Events } from './events.ts';
+import { countEviction, IDLE_BOUNDS_MS, noEvictions } from './evictions.ts';
 import { type Distribution, type Exposition, samplesOf } from './exposition.ts';
 import { Series } from './series.ts';
 import {
@@ -152,6 +153,23 @@ function countTiers(events: Events, out: Exposition, tiers: readonly string[]): 
   events.on('tierFault', (tier) => faults.at(tier).total++);
 }
 
+function countEvictions(events: Events, out: Exposition, tiers: readonly string[]): void {
+  const labels = ['tier', 'share'];
+  const evicted = new Series(labels, () => ({ ...noEvictions(), sum: 0 }));
+  // So that the metrics exist before the first eviction.
+  for (const tier of tiers) if (tier !== 's3') evicted.at(tier, 'records');
+  const [entries, bytes] = [samplesOf(evicted, (cell) => cell.entries), samplesOf(evicted, (cell) => cell.bytes)];
+  out.counter('cachew_evictions_total', 'Entries that were dropped for room.', labels, entries);
+  out.counter('cachew_evicted_bytes_total', 'Bytes of those entries.', labels, bytes);
+  const bounds = IDLE_BOUNDS_MS.map((ms) => ms / 1000);
+  out.histogram('cachew_eviction_age_seconds', 'How long an evicted entry had gone unused.', bounds, evicted);
+  events.on('eviction', (eviction) => {
+    const cell = evicted.at(eviction.tier, eviction.share);
+    countEviction(cell, eviction);
+    cell.sum += eviction.idleMs / 1000;
+  });
+}
+
 function countPolicy(events: Events, out: Exposition): void {
   const known = ['allow', 'deny', 'error'];
   const decisions = counter(out, 'cachew_policy_decisions_total', 'Decisions of the policy.', ['decision'], known);
@@ -197,6 +215,7 @@ export function countEvents(events: Events, out: Exposition, tiers: readonly str
   countTeams(events, out);
   countOrigins(events, out);
   countTiers(events, out, tiers);
+  countEvictions(events, out, tiers);
   countPolicy(events, out);
   countNegotiation(events, out);
   countObserved(events, out);

@@ -64,6 +64,16 @@ export interface FillEvent {
   readonly ending: 'stored' | 'unstored' | 'failed';
 }
 
+/** An entry was dropped for room. */
+export interface EvictionEvent {
+  readonly tier: string;
+  /** A protocol, a namespace that the config names, or `records`. */
+  readonly share: string;
+  readonly sizeBytes: number;
+  /** Since it was last used. */
+  readonly idleMs: number;
+}
+
 export interface GitFetchEvent {
   readonly version: 0 | 2;
   readonly wants: number;
@@ -86,6 +96,7 @@ interface EventMap {
   fillEnded: [FillEvent];
   tierLookup: [tier: string, found: boolean];
   tierFault: [tier: string, error: unknown];
+  eviction: [EvictionEvent];
   policyDecision: [decision: 'allow' | 'deny' | 'error'];
   policyReload: [succeeded: boolean];
   /** Puts a line at the top of the status page until the same `topic` comes with no text. A topic is a metric label. */

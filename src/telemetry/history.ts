@@ -64,6 +64,7 @@ export class History {
     events.on('originRequest', (subject) => this.#current().add(subject, 'originRequests', 1));
     events.on('originBytes', (subject, bytes) => this.#current().add(subject, 'originBytes', bytes));
     events.on('originBodyEnded', (subject, bytes) => this.#current().add(subject, 'endedOriginBytes', bytes));
+    events.on('eviction', (eviction) => this.#current().addEviction(eviction));
     events.on('observed', (observed) => {
       const open = this.#current();
       open.add(observed, 'observed', 1);

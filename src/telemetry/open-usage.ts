@@ -1,4 +1,5 @@
-import type { RequestEvent } from './events.ts';
+import type { EvictionEvent, RequestEvent } from './events.ts';
+import { countEviction, noEvictions } from './evictions.ts';
 import { type RequestRecord, recordOf } from './recent-requests.ts';
 import { Series } from './series.ts';
 import {
@@ -89,6 +90,7 @@ export class OpenUsage {
   readonly #origins = new FiguresByName('origin');
   readonly #teams = new FiguresByName('team');
   readonly #reasons = new Series(['protocol', 'kind', 'result', 'reason'], () => ({ requests: 0, bytes: 0 }));
+  readonly #evictions = new Series(['tier', 'share'], noEvictions);
   #slowest: RequestRecord[] = [];
 
   addRequest(request: RequestEvent, team: string | undefined, nowMs: number): void {
@@ -118,6 +120,11 @@ export class OpenUsage {
     if (repository !== undefined) this.#repositories.of(repository)[name] += amount;
   }
 
+  addEviction(eviction: EvictionEvent): void {
+    this.empty = false;
+    countEviction(this.#evictions.at(eviction.tier, eviction.share), eviction);
+  }
+
   usage(): Usage {
     return {
       totals: this.#totals,
@@ -126,6 +133,7 @@ export class OpenUsage {
       teams: this.#teams.kept,
       reasons: this.#reasons.all.map(({ labels, cell }) => ({ ...labels, ...cell })),
       slowest: this.#slowest,
+      evictions: this.#evictions.all.map(({ labels, cell }) => ({ ...labels, ...cell })),
     };
   }
 }

@@ -1,4 +1,5 @@
 /** What happened in some stretch of time, as plain JSON, and how two such accounts add up. */
+import { type Evictions, sumEvictions } from './evictions.ts';
 import type { RequestRecord } from './recent-requests.ts';
 
 export interface Counts {
@@ -53,6 +54,7 @@ export interface Usage {
   readonly teams: readonly Named<'team'>[];
   readonly reasons: readonly ReasonCount[];
   readonly slowest: readonly RequestRecord[];
+  readonly evictions: readonly Evictions[];
 }
 
 export const MAX_SLOW_REQUESTS = 5;
@@ -162,5 +164,9 @@ export function mergeUsage(parts: readonly Partial<Usage>[]): Usage {
     teams: mergeNamed('team', all('teams')),
     reasons: reasons.sort((a, b) => b.requests - a.requests),
     slowest: slowest(parts.flatMap((part) => part.slowest ?? [])),
+    evictions: groupBy(
+      parts.flatMap((part) => part.evictions ?? []),
+      ({ tier, share }) => `${tier} ${share}`,
+    ).map((group) => ({ ...group[0], ...sumEvictions(group) })),
   };
 }

@@ -62,6 +62,8 @@ const HEALTHY = {
   'cachew_origin_quota_remaining{origin="o"}': steady(50),
   'cachew_policy_current{}': steady(1),
   'cachew_tier_up{tier="disk"}': steady(1),
+  'cachew_eviction_age_seconds_bucket{tier="memory",le="3600"}': rising(10),
+  'cachew_eviction_age_seconds_bucket{tier="disk",le="86400"}': rising(10),
   'cachew_oldest_fill_seconds{}': steady(60),
   'cachew_mirror_most_packs{}': steady(10),
   'process_cpu_seconds_total{}': rising(10),
@@ -76,6 +78,7 @@ const FAULTS = {
   CachewPolicyOutOfDate: { 'cachew_policy_current{}': steady(0) },
   CachewTierFailing: { 'cachew_tier_faults_total{tier="disk"}': rising(10) },
   CachewDiskShort: { [requests('result="pass",reason="disk-short",code="2xx"')]: rising(1) },
+  CachewDiskTooSmall: { 'cachew_eviction_age_seconds_bucket{tier="disk",le="3600"}': rising(1) },
   CachewHitRateLow: { [requests('result="miss",code="2xx"')]: rising(1000) },
   CachewOriginFailing: {
     'cachew_origin_requests_total{origin="o",code="none"}': rising(50),

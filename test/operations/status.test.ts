@@ -112,7 +112,7 @@ describe('after four clones and a shallow one', () => {
         name,
       );
     assert.equal(sum('cachew_fills_total', { ending: 'stored' }), 2);
-    assert.equal(sum('cachew_tier_entries', { tier: 'disk' }), 3, 'two packs, and the record of what is public');
+    assert.equal(sum('cachew_tier_entries', { tier: 'disk' }), 2, 'two packs, and not the record of what is public');
     assert.equal(sum('cachew_git_fetches_total', { version: '2' }), 5);
     const using = (feature) => sum('cachew_git_fetch_features_total', { feature });
     assert.deepEqual(['wants', 'haves', 'shallows', 'deepen', 'filter'].map(using), [5, 0, 0, 1, 1]);

@@ -40,7 +40,7 @@ describe('epochs and grants in Redis', () => {
       assert.deepEqual([await b.metadata.epoch(key.scope), await b.metadata.grantedAtMs('g')], [epoch, 1]);
       assert.ok(await b.fetch(key));
     };
-    assert.equal((await redis.commandsDuring(hit)).length, 3, 'the grant, the entry and its version');
+    assert.equal((await redis.commandsDuring(hit)).length, 4, 'the grant, the entry, its use and its version');
     assert.deepEqual(await redis.commandsDuring(hit), []);
   });
 

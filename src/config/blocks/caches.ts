@@ -14,6 +14,7 @@ import {
   positiveInteger,
   text,
 } from '../fields.ts';
+import { sharesField } from './shares.ts';
 
 const maxTtl = positiveDuration.default(24 * HOUR_MS);
 
@@ -21,7 +22,7 @@ const maxTtl = positiveDuration.default(24 * HOUR_MS);
 const maxEntries = positiveInteger.refine((count) => count <= 8_000_000, 'must be 8000000 or less').default(2_000_000);
 
 /** A size in bytes would be no limit at all. */
-const memoryLimitMb = megabytes.refine((mb) => mb < 10_000_000, 'is in MiB, not in bytes').default(256);
+const memoryLimitMb = megabytes.refine((mb) => mb < 10_000_000, 'is in MiB, not in bytes');
 
 /** A request makes several look-ups, and Envoy waits five seconds for them all. */
 const lookupTimeout = positiveDuration.refine((ms) => ms <= 3 * SECOND_MS, 'must be "3s" or less');
@@ -72,6 +73,8 @@ function redisBlock(file: FileContext) {
     sentinelPassword: text.optional(),
     nodes: listOf(redisNode).default([]),
     prefix: matching(/^[\w.:-]{1,64}$/, 'up to 64 letters, digits and the signs _ . : -').default('cachew'),
+    limitMb: memoryLimitMb.optional(),
+    shares: sharesField(file),
     maxObjectMb: objectLimitMb(64, 4096),
     maxTtl,
     timeout: lookupTimeout.default(500),
@@ -136,9 +139,10 @@ export type S3Config = ReturnType<ReturnType<typeof s3Block>['parse']>;
 
 /** Every `cache NAME { … }` block. */
 export function cacheBlocks(file: FileContext) {
+  const shares = sharesField(file);
   return {
-    memory: one(block({ limitMb: memoryLimitMb, maxTtl })),
-    disk: one(block({ root: path(file).optional(), limitMb: megabytes.default(20_000), maxEntries, maxTtl })),
+    memory: one(block({ limitMb: memoryLimitMb.default(256), shares, maxTtl })),
+    disk: one(block({ root: path(file).optional(), limitMb: megabytes.default(20_000), shares, maxEntries, maxTtl })),
     redis: one(redisBlock(file)),
     s3: one(s3Block(file)),
   };

@@ -1,10 +1,11 @@
 /** The tables about how things stand now. */
-import { formatCount } from '../../base/format.ts';
-import { formatBytes } from '../../base/units.ts';
+import { formatCount, formatDuration } from '../../base/format.ts';
+import { formatBytes, HOUR_MS } from '../../base/units.ts';
+import { IDLE_BOUNDS_MS, medianIdleMs } from '../../telemetry/evictions.ts';
 import type { OriginState } from '../../telemetry/origin-health.ts';
 import { savedRequests } from '../../telemetry/usage.ts';
 import { quotaIsLow } from '../problems.ts';
-import type { OriginReport, StatusReport, TierReport } from '../status-report.ts';
+import type { OriginReport, ShareReport, StatusReport, TierReport } from '../status-report.ts';
 import {
   age,
   type Cell,
@@ -85,6 +86,29 @@ export function mirrorsTable(report: StatusReport): Table {
       ({ state, problem }) => ({ text: state, detail: problem, tone: problem ? 'warning' : undefined }),
     ],
     ...replicaField(report),
+  ]);
+}
+
+function evictionAge({ tier, evicted }: ShareReport): Cell {
+  if (evicted.entries === 0) return { text: NOTHING };
+  const idleMs = medianIdleMs(evicted);
+  if (idleMs === undefined) return { text: `over ${formatDuration(IDLE_BOUNDS_MS.at(-1) ?? 0)}` };
+  return {
+    text: `under ${formatDuration(idleMs)}`,
+    tone: tier === 'disk' && idleMs <= HOUR_MS ? 'warning' : undefined,
+  };
+}
+
+export function sharesTable({ shares = [] }: StatusReport): Table {
+  return table({ id: 'shares', title: 'Shares of the tiers', maxRows: shares.length }, shares, [
+    ['Share', 'name', (row) => row.share],
+    ['Tier', 'word', (row) => row.tier],
+    ['Size', 'number', (row) => formatBytes(row.sizeBytes)],
+    ['Reserved', 'number', (row) => (row.reservedBytes > 0 ? formatBytes(row.reservedBytes) : NOTHING)],
+    ['Entries', 'number', (row) => formatCount(row.entries)],
+    ['Evicted', 'number', (row) => formatCount(row.evicted.entries)],
+    ['Bytes evicted', 'number', (row) => formatBytes(row.evicted.bytes)],
+    ['Unused when evicted', 'number', evictionAge],
   ]);
 }
 

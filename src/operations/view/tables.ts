@@ -1,5 +1,5 @@
 import type { StatusReport } from '../status-report.ts';
-import { fillsTable, mirrorsTable, originsTable, replicasTable } from './state-tables.ts';
+import { fillsTable, mirrorsTable, originsTable, replicasTable, sharesTable } from './state-tables.ts';
 import type { Table } from './table.ts';
 import {
   causesTable,
@@ -22,6 +22,7 @@ const OVERVIEW = [
   fillsTable,
   slowestTable,
   uncachedTable,
+  sharesTable,
   mirrorsTable,
   replicasTable,
 ];

@@ -12,14 +12,18 @@ import type { ByteRange } from '../../base/http.ts';
 import { MINUTE_MS, SECOND_MS } from '../../base/units.ts';
 import { type Entry, type EntryKey, type EntryRecord, expiryMs, type Tier, type TierUsage } from '../contract.ts';
 import { wrongSize } from '../memory.ts';
+import { ownerOf } from '../owner.ts';
+import { inSeconds, ShareIndex } from '../share-index.ts';
+import { overShare, type ShareOptions } from '../shares.ts';
 import { Spool } from '../spool.ts';
 import type { SpoolSpace } from '../spool-space.ts';
-import { DiskIndex, type IndexedFile } from './disk-index.ts';
 import { readChecked, readRecord, readUnchecked, type StoredRecord, writeRecord } from './entry-file.ts';
 import { writeExactly } from './file-reader.ts';
-import { occupiedBytes, pathOf, pathsIn, scanFiles, scopeFolder, scopeFolders } from './layout.ts';
+import { occupiedBytes, pathOf, pathsIn, scopeFolder, scopeFolders } from './layout.ts';
+import { type IndexedFile, scanFiles } from './scan.ts';
+import { stamp } from './stamp.ts';
 
-export interface DiskOptions {
+export interface DiskOptions extends ShareOptions {
   readonly directory: string;
   readonly limitBytes: number;
   /** The index is in memory, so this bounds the memory that a disk full of small files takes. */
@@ -44,19 +48,18 @@ export class DiskTier implements Tier {
   readonly scanned: Promise<void>;
   readonly #root: string;
   readonly #spools: SpoolSpace;
-  readonly #maxEntries: number;
   readonly #onFault: (error: unknown) => void;
-  readonly #index = new DiskIndex();
+  readonly #index: ShareIndex<IndexedFile>;
   readonly #locks = new KeyedLock();
   readonly #sweeper: NodeJS.Timeout;
   #closed = false;
 
-  constructor({ directory, limitBytes, maxEntries, maxTtlMs, spools, onFault }: DiskOptions) {
-    this.maxObjectBytes = limitBytes;
+  constructor({ directory, maxTtlMs, spools, onFault, ...limits }: DiskOptions) {
+    this.maxObjectBytes = limits.limitBytes;
     this.maxTtlMs = maxTtlMs;
     this.#spools = spools;
     this.#root = join(directory, 'v1');
-    this.#maxEntries = maxEntries;
+    this.#index = new ShareIndex(limits);
     this.#onFault = onFault;
     this.#sweeper = setInterval(() => this.#sweep(), Math.max(SECOND_MS, Math.min(MINUTE_MS, maxTtlMs))).unref();
     this.scanned = this.#scan().catch(onFault);
@@ -67,7 +70,7 @@ export class DiskTier implements Tier {
     const opened = await this.#locks.run(path, () => this.#openLive(path, 'r'));
     if (!opened) return undefined;
     const known = this.#index.get(path);
-    const indexed = this.#remember(path, opened.record, opened.fileBytes, known?.checkedMtimeMs ?? 0);
+    const indexed = this.#remember(path, opened, opened.fileBytes, known?.checkedMtimeMs ?? 0);
     return {
       record: opened.record,
       read: (range) => this.#read(path, opened, indexed, range ?? { start: 0, end: opened.record.sizeBytes }),
@@ -77,9 +80,7 @@ export class DiskTier implements Tier {
 
   /** Counts a hit from a faster tier as a use, so that the most used entries are not the first to leave the disk. */
   touch(key: EntryKey): void {
-    const path = pathOf(key);
-    const indexed = this.#index.get(path);
-    if (indexed) this.#index.use(path, indexed);
+    this.#index.touch(pathOf(key));
   }
 
   async put(key: EntryKey, record: EntryRecord, body: AsyncIterable<Buffer> | Iterable<Buffer>): Promise<void> {
@@ -98,9 +99,10 @@ export class DiskTier implements Tier {
     if (spool.overflowed || spool.sizeBytes !== record.sizeBytes) throw wrongSize(record);
     if (record.sizeBytes > this.maxObjectBytes)
       throw new CacheError('no-room', 'the body is larger than the disk cache');
+    if (!this.#index.hasRoom(this.#index.shares.of(key, record), record.sizeBytes)) throw overShare();
     await writeExactly(spool.file, [spool.checksums.table()], record.sizeBytes);
     const fileBytes = await writeRecord(spool.file, { key, record });
-    const mtimeMs = await stamp(spool.file);
+    const mtimeMs = await stamp(spool.file, ownerOf(key, record));
     // The stamp vouches for the file from now on, and says nothing of what happened to it as a spool.
     for await (const _ of readChecked(spool.file, record.sizeBytes, { start: 0, end: record.sizeBytes }));
     const path = pathOf(key);
@@ -111,9 +113,9 @@ export class DiskTier implements Tier {
         await rename(spool.path, target);
       });
       spool.handOver();
-      this.#remember(path, record, fileBytes, mtimeMs);
+      this.#remember(path, { key, record }, fileBytes, mtimeMs);
     });
-    this.#evict(1);
+    this.#evict(path);
   }
 
   renew(key: EntryKey, record: EntryRecord): Promise<void> {
@@ -126,7 +128,7 @@ export class DiskTier implements Tier {
         const fileBytes = await writeRecord(opened.file, { key, record });
         // Putting the time back tells open readers that the body is as it was.
         await opened.file.utimes(new Date(), new Date(opened.mtimeMs));
-        this.#remember(path, record, fileBytes, wasChecked ? opened.mtimeMs : 0);
+        this.#remember(path, { key, record }, fileBytes, wasChecked ? opened.mtimeMs : 0);
       } finally {
         await opened?.file.close();
       }
@@ -157,7 +159,7 @@ export class DiskTier implements Tier {
   }
 
   async usage(): Promise<TierUsage> {
-    return { entries: this.#index.count, sizeBytes: this.#index.sizeBytes, capacityBytes: this.maxObjectBytes };
+    return this.#index.usage();
   }
 
   async close(): Promise<void> {
@@ -201,13 +203,14 @@ export class DiskTier implements Tier {
       return undefined;
     }
     try {
-      const { size, mtimeMs, atimeMs } = await file.stat();
+      const { size, mtimeMs: exactMtimeMs, atimeMs } = await file.stat();
+      const mtimeMs = Math.round(exactMtimeMs);
       const stored = await readRecord(file, size);
       if (!stored || pathOf(stored.key) !== path) {
         this.#onFault(new CacheError('damaged-entry', `the stored file ${path} is damaged, and was removed`));
       } else if (expiryMs(stored.record, this.maxTtlMs) > Date.now()) {
         if (Date.now() - atimeMs > MINUTE_MS) await file.utimes(new Date(), new Date(mtimeMs)).catch(() => {});
-        return { ...stored, file, fileBytes: size, mtimeMs: Math.round(mtimeMs) };
+        return { ...stored, file, fileBytes: size, mtimeMs };
       }
     } catch (error) {
       await file.close();
@@ -218,13 +221,14 @@ export class DiskTier implements Tier {
     return undefined;
   }
 
-  #remember(path: string, record: EntryRecord, fileBytes: number, checkedMtimeMs: number): IndexedFile {
+  #remember(path: string, { key, record }: StoredRecord, fileBytes: number, checkedMtimeMs: number): IndexedFile {
     const indexed = {
       sizeBytes: occupiedBytes(fileBytes),
+      usedAtS: inSeconds(Date.now()),
       expiresAtMs: expiryMs(record, this.maxTtlMs),
       checkedMtimeMs,
     };
-    this.#index.use(path, indexed);
+    this.#index.set(path, this.#index.shares.of(key, record), indexed);
     return indexed;
   }
 
@@ -237,12 +241,8 @@ export class DiskTier implements Tier {
   }
 
   /** A body of just the limit's size takes a little more as a file, and must not evict all the rest and then itself. */
-  #evict(keptAtLeast = 0): void {
-    const overLimit = (): boolean =>
-      this.#index.sizeBytes > this.maxObjectBytes || this.#index.count > this.#maxEntries;
-    while (overLimit() && this.#index.count > keptAtLeast) {
-      const path = this.#index.takeOldest();
-      if (path === undefined) return;
+  #evict(spared?: string): void {
+    for (const [path] of this.#index.evict(spared)) {
       // A file that is written or opened before its turn comes is in the index again, and stays.
       this.#locks.run(path, async () => this.#index.get(path) ?? this.#unlink(path)).catch(this.#onFault);
     }
@@ -250,7 +250,8 @@ export class DiskTier implements Tier {
 
   /** Opening removes an expired file, and gives the true expiry of one that the scan could only guess at. */
   #sweep(): void {
-    const due = this.#index.expiredBy(Date.now());
+    const nowMs = Date.now();
+    const due = this.#index.namesWhere(({ expiresAtMs }) => expiresAtMs <= nowMs);
     this.#locks
       .run('sweep', async () => {
         for (const path of due) {
@@ -276,15 +277,7 @@ export class DiskTier implements Tier {
   }
 
   async #scan(): Promise<void> {
-    const files = await scanFiles(this.#root, this.maxTtlMs, () => this.#closed);
-    for (const [path, file] of files) this.#index.addFound(path, file);
+    await scanFiles(this.#root, this.#index, this.maxTtlMs, () => this.#closed);
     this.#evict();
   }
-}
-
-/** Sets a modification time in the past, which no later write to the file can give it. */
-async function stamp(file: FileHandle): Promise<number> {
-  const mtimeMs = (Math.floor(Date.now() / SECOND_MS) - 1) * SECOND_MS;
-  await file.utimes(new Date(), new Date(mtimeMs));
-  return mtimeMs;
 }

@@ -8,6 +8,7 @@ import type { RedisConfig } from '../../config/blocks/caches.ts';
 import { Journal } from '../common/journal.ts';
 import type { EntryKey } from '../contract.ts';
 import type { Purger } from '../purge.ts';
+import type { ShareOptions } from '../shares.ts';
 import type { Store } from '../store.ts';
 import { RedisConnection } from './connection.ts';
 import { RedisFleet } from './fleet.ts';
@@ -40,6 +41,7 @@ export async function openRedis(
   config: RedisConfig,
   state: string,
   onFault: (error: unknown) => void,
+  shareOptions: ShareOptions,
 ): Promise<RedisParts> {
   const directory = join(state, 'fleet', 'v1');
   await mkdir(directory, { recursive: true, mode: 0o700 });
@@ -51,7 +53,13 @@ export async function openRedis(
   const fleet = new RedisFleet(connection, replica, onFault);
   const metadata = new RedisMetadataStore(connection, fleet, retired, onFault);
   return {
-    tier: new RedisTier(connection, { maxObjectBytes: config.maxObjectMb * MIB, maxTtlMs: config.maxTtl, onFault }),
+    tier: new RedisTier(connection, {
+      ...shareOptions,
+      limitBytes: config.limitMb && config.limitMb * MIB,
+      maxObjectBytes: config.maxObjectMb * MIB,
+      maxTtlMs: config.maxTtl,
+      onFault,
+    }),
     metadata,
     fleet,
     async join(store: Store): Promise<Purger> {

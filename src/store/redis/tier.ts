@@ -5,7 +5,7 @@
  *   chunk:<scope's hash>/<id>:{<upload>}:<n>   a chunk; the braces keep one body on one node of a cluster
  *
  * Chunks are written first, so a manifest never names a body that was not whole. Every key has an expiry, which lets a
- * `volatile-*` policy evict it. There is no index that could be evicted apart from what it lists: a purge scans.
+ * `volatile-*` policy evict it. A purge scans, and does not depend on the lists of `share-scripts.ts`.
  */
 import { CacheError } from '../../base/errors.ts';
 import { HOUR_MS, MINUTE_MS } from '../../base/units.ts';
@@ -25,9 +25,11 @@ import {
 } from '../common/sealed.ts';
 import { recentUsage } from '../common/usage.ts';
 import { type Entry, type EntryKey, type EntryRecord, expiryMs, type TierUsage } from '../contract.ts';
+import { RECORDS } from '../owner.ts';
 import type { Connection, RedisConnection } from './connection.ts';
+import { type RedisShareOptions, RedisShares, serverMemory } from './shares.ts';
 
-export interface RedisTierOptions {
+export interface RedisTierOptions extends RedisShareOptions {
   readonly maxObjectBytes: number;
   readonly maxTtlMs: number;
   readonly onFault: (error: unknown) => void;
@@ -52,6 +54,10 @@ if redis.call('GET', KEYS[1]) ~= ARGV[1] then return 0 end
 if ARGV[2] then redis.call('SET', KEYS[1], ARGV[2], 'PX', ARGV[3]) else redis.call('DEL', KEYS[1]) end
 return 1`;
 
+function numbered(start: string, count: number): string[] {
+  return Array.from({ length: count }, (_, index) => start + index);
+}
+
 export class RedisTier implements SharedTier {
   readonly name = 'redis';
   readonly maxObjectBytes: number;
@@ -61,15 +67,17 @@ export class RedisTier implements SharedTier {
   readonly #bulk: Connection;
   readonly #entries: string;
   readonly #chunks: string;
+  readonly #shares: RedisShares;
   readonly #onFault: (error: unknown) => void;
 
-  constructor(connection: RedisConnection, { maxObjectBytes, maxTtlMs, onFault }: RedisTierOptions) {
+  constructor(connection: RedisConnection, { maxObjectBytes, maxTtlMs, onFault, ...limits }: RedisTierOptions) {
     this.maxObjectBytes = maxObjectBytes;
     this.maxTtlMs = maxTtlMs;
     this.#quick = connection.quick;
     this.#bulk = connection.bulk;
     this.#entries = `${connection.prefix}entry:`;
     this.#chunks = `${connection.prefix}chunk:`;
+    this.#shares = new RedisShares(connection, limits);
     this.#onFault = onFault;
   }
 
@@ -87,6 +95,7 @@ export class RedisTier implements SharedTier {
       discard();
       return undefined;
     }
+    this.#noteUse(manifest);
     return entryOf(manifest, (first, end) => this.#fetch(chunks.slice(first, end)), discard);
   }
 
@@ -96,6 +105,7 @@ export class RedisTier implements SharedTier {
     const chunks = this.#chunkKeys(manifest);
     const keepMs = this.#keepMs(record);
     let replaced: Buffer | null;
+    await this.#shares.makeRoom(manifest, keepMs, (name) => this.#evict(name));
     try {
       if (manifest.upload) await this.#send(chunks, sealChunks(manifest, body));
       if ((await this.#expire(chunks, keepMs + READER_GRACE_MS)) < chunks.length) {
@@ -106,7 +116,7 @@ export class RedisTier implements SharedTier {
         redis.setBuffer(this.#entries + entryName(key), stored, 'PX', keepMs, 'GET'),
       );
     } catch (error) {
-      await this.#expire(chunks, 0).catch(() => {});
+      await Promise.allSettled([this.#expire(chunks, 0), this.#shares.forget([entryName(key)])]);
       throw error;
     }
     await this.#retire(key, replaced).catch(this.#onFault);
@@ -120,11 +130,13 @@ export class RedisTier implements SharedTier {
     const [renewed, keepMs] = [encodeManifest({ ...manifest, record }), this.#keepMs(record)];
     if (await this.#bulk.run((redis) => redis.eval(SWAP, 1, this.#entries + name, stored, renewed, keepMs))) {
       await this.#expire(this.#chunkKeys(manifest), keepMs + READER_GRACE_MS);
+      this.#noteUse({ ...manifest, record });
     }
   }
 
   async delete(key: EntryKey): Promise<void> {
-    await this.#retire(key, await this.#bulk.run((redis) => redis.getdelBuffer(this.#entries + entryName(key))));
+    const stored = await this.#bulk.run((redis) => redis.getdelBuffer(this.#entries + entryName(key)));
+    if (stored) await Promise.all([this.#retire(key, stored), this.#shares.forget([entryName(key)])]);
   }
 
   async *list(scope: string): AsyncGenerator<Manifest> {
@@ -180,7 +192,7 @@ export class RedisTier implements SharedTier {
   #chunkKeys(manifest: Manifest | undefined): string[] {
     if (!manifest?.upload) return [];
     const start = `${this.#chunks}${entryName(manifest.key)}:{${manifest.upload}}:`;
-    return Array.from({ length: chunkCount(manifest.record.sizeBytes) }, (_, index) => start + index);
+    return numbered(start, chunkCount(manifest.record.sizeBytes));
   }
 
   async #peek(key: string): Promise<Manifest | undefined> {
@@ -214,7 +226,26 @@ export class RedisTier implements SharedTier {
   }
 
   async #retire(key: EntryKey, stored: Buffer | null): Promise<void> {
-    if (stored) await this.#expire(this.#chunkKeys(decodeManifest(entryName(key), stored)), READER_GRACE_MS);
+    const manifest = stored ? decodeManifest(entryName(key), stored) : undefined;
+    const chunks = this.#chunkKeys(manifest);
+    if (!manifest || (await this.#expire(chunks, READER_GRACE_MS)) === 0) return;
+    const lastChunk = (chunks.at(-1) as string).slice(this.#chunks.length);
+    await this.#shares.noteReplaced(lastChunk, manifest.record.sizeBytes, READER_GRACE_MS);
+  }
+
+  /** Nobody waits for it, and a Redis that is too full to take it can still be read. */
+  #noteUse(manifest: Manifest): void {
+    this.#shares.noteUse(manifest, this.#keepMs(manifest.record)).catch(() => {});
+  }
+
+  /** Frees the room at once. `name` is an entry's, or that of the last chunk of a replaced body. */
+  async #evict(name: string): Promise<void> {
+    const [, start, last] = /^(.+\}:)(\d+)$/.exec(name) ?? [];
+    const stored = start ? null : await this.#bulk.run((redis) => redis.getdelBuffer(this.#entries + name));
+    const chunks = start
+      ? numbered(this.#chunks + start, Number(last) + 1)
+      : this.#chunkKeys(stored ? decodeManifest(name, stored) : undefined);
+    await this.#expire(chunks, 0);
   }
 
   async #discard(name: string, stored: Buffer, chunks: readonly string[]): Promise<void> {
@@ -225,16 +256,16 @@ export class RedisTier implements SharedTier {
   /** One command for each key, since those of a cluster lie in different slots. */
   async #unlink(keys: readonly string[]): Promise<void> {
     await this.#bulk.run((redis) => Promise.all(keys.map((key) => redis.unlink(key))));
+    const names = keys.map((key) => key.slice((key.startsWith(this.#entries) ? this.#entries : this.#chunks).length));
+    // What is left listed is gone all the same, so this does not fail a purge.
+    await this.#shares.forget(names).catch(this.#onFault);
   }
 
   async #count(): Promise<TierUsage> {
-    const usage = { entries: 0, sizeBytes: 0, capacityBytes: 0 };
-    for await (const keys of this.#bulk.scan(`${this.#entries}*`)) usage.entries += keys.length;
-    for (const master of this.#bulk.masters()) {
-      const info = await this.#bulk.run(() => master.info('memory'));
-      usage.sizeBytes += Number(/^used_memory:(\d+)/m.exec(info)?.[1] ?? 0);
-      usage.capacityBytes += Number(/^maxmemory:(\d+)/m.exec(info)?.[1] ?? 0);
-    }
-    return usage;
+    let manifests = 0;
+    for await (const keys of this.#bulk.scan(`${this.#entries}*`)) manifests += keys.length;
+    const shares = await this.#shares.usage();
+    const records = shares.find(({ share }) => share === RECORDS)?.entries ?? 0;
+    return { ...(await serverMemory(this.#bulk)), entries: Math.max(0, manifests - records), shares };
   }
 }
