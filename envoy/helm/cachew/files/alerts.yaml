@@ -64,6 +64,14 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} has no room on its disk, so it keeps nothing new."
 
+      - alert: CachewDiskTooSmall
+        # Prometheus 3 stores the bound as 3600.0.
+        expr: sum by (job, instance) (increase(cachew_eviction_age_seconds_bucket{tier="disk", le=~"3600(.0)?"}[15m])) > 3
+        for: 30m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} evicts entries from its disk that were used within the hour."
+
       - alert: CachewHitRateLow
         expr: |
           sum by (job) (increase(cachew_requests_total{kind="body", result="miss"}[1h])) > 200
