@@ -1,11 +1,11 @@
 /** `strategy host` and `strategy artifactory`: an HTTP cache in front of one URL that the operator named. */
 import type { HeaderMap } from '../../../base/http.ts';
 import { type MountSettings, mountSettings } from '../../../config/blocks/downloads.ts';
+import { type HostRequest, hostPlan } from '../../http-cache/host-plan.ts';
 import type { Mount } from '../../http-cache/mounts.ts';
 import { downloadName, locate, segmentsOf } from '../../http-cache/names.ts';
 import type { Strategy } from '../../http-cache/strategy.ts';
 import { actionOf } from '../../relay.ts';
-import { type HostRequest, hostPlan } from './host-plan.ts';
 
 function strategyNamed(protocol: string, ownHeaders: HeaderMap): Strategy<MountSettings> {
   return {

@@ -1,17 +1,17 @@
-import { isCredentialHeader } from '../../../base/credential-headers.ts';
-import { closeBody, filterHeaders, type HeaderMap, type Reply } from '../../../base/http.ts';
-import type { MountSettings } from '../../../config/blocks/downloads.ts';
-import type { PassPlan, Plan } from '../../../engine/plan.ts';
-import { type CacheRequest, pathAndQuery } from '../../../engine/request.ts';
-import { headersForOrigin } from '../../../origin/forwarding.ts';
-import type { Origin } from '../../../origin/origins.ts';
-import { type Download, ENTRY_VERSION, withLentCredential, withoutSession } from '../../http-cache/download.ts';
-import { allButOverrides, downloadCredential, onlyAboutTheFile, unknownHeaders } from '../../http-cache/headers.ts';
-import { downloadPlan } from '../../http-cache/http-cache.ts';
-import { passPlan } from '../../http-cache/stored.ts';
-import type { ProtocolContext } from '../../protocol.ts';
-import { actionOf } from '../../relay.ts';
+import { isCredentialHeader } from '../../base/credential-headers.ts';
+import { closeBody, filterHeaders, type HeaderMap, type Reply } from '../../base/http.ts';
+import type { MountSettings } from '../../config/blocks/downloads.ts';
+import type { PassPlan, Plan } from '../../engine/plan.ts';
+import { type CacheRequest, pathAndQuery } from '../../engine/request.ts';
+import { headersForOrigin } from '../../origin/forwarding.ts';
+import type { Origin } from '../../origin/origins.ts';
+import type { ProtocolContext } from '../protocol.ts';
+import { actionOf } from '../relay.ts';
+import { type Download, ENTRY_VERSION, withLentCredential, withoutSession } from './download.ts';
+import { allButOverrides, downloadCredential, onlyAboutTheFile, unknownHeaders } from './headers.ts';
+import { downloadPlan } from './http-cache.ts';
 import { sandboxed, withCookiesUnder, withoutHostSettings } from './prefix-headers.ts';
+import { passPlan } from './stored.ts';
 
 /** One request under a `host` or `artifactory` strategy. */
 export interface HostRequest {

@@ -2,8 +2,8 @@
  * By prefix, an origin's answers arrive under the cache's own name, beside `/admin` and every other origin. So its pages
  * must not run there, and its cookies must stay under its prefix.
  */
-import { filterHeaders, type HeaderMap } from '../../../base/http.ts';
-import { isCookieSetter } from '../../http-cache/headers.ts';
+import { filterHeaders, type HeaderMap } from '../../base/http.ts';
+import { isCookieSetter } from './headers.ts';
 
 /** The client would apply these to the cache's own name. */
 const ABOUT_THE_HOST = /^(alt-svc|strict-transport-security|service-worker-allowed)$/;
