@@ -8,7 +8,7 @@ export type DigestAlgorithm = 'sha256' | 'sha512';
  * Proves that a body has the given hash. Put the body's size in the `Admission` when it is known: the engine then
  * checks it, and holds the last byte back until this agrees.
  */
-export function digestVerifier(algorithm: DigestAlgorithm, expectedHex: string): Verifier {
+export function digestVerifier(algorithm: DigestAlgorithm | 'sha384' | 'sha1' | 'md5', expectedHex: string): Verifier {
   const hash = createHash(algorithm);
   return {
     shareable: true,

@@ -11,12 +11,13 @@ import { MIB } from '../../base/units.ts';
 import { PROXY_CA_PATH } from '../../origin/proxy-route.ts';
 import { askCache, cacheUrl, unexpectedAnswer } from '../client.ts';
 import { helperSections } from './helper-settings.ts';
+import { packageSections } from './package-settings.ts';
 import { proxySections } from './proxy-settings.ts';
 import type { EnvOptions, EnvSection, SectionSource } from './section.ts';
 import { writeTrustFiles } from './trust-files.ts';
 
 /** Each is in a file of its own. */
-const SOURCES: readonly SectionSource[] = [proxySections, helperSections];
+const SOURCES: readonly SectionSource[] = [proxySections, helperSections, packageSections];
 
 const MAX_CA_BYTES = MIB;
 

@@ -69,7 +69,7 @@ export function withTarget<Fields extends { [LABEL]?: string | undefined; target
   return { url, target: target ?? url, ...rest };
 }
 
-export const mountSettings = block(mountFields).transform(withTarget);
+const mountSettings = block(mountFields).transform(withTarget);
 
 export type MountSettings = z.output<typeof mountSettings>;
 

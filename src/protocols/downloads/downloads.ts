@@ -1,14 +1,21 @@
 import { settingsOf } from '../../config/blocks/downloads.ts';
 import { mountProtocols } from '../http-cache/mounts.ts';
 import { downloadName, locate, segmentsOf } from '../http-cache/names.ts';
+import { registryListProtocol } from '../http-cache/packages/registry-list.ts';
 import type { PurgeTarget, Strategy } from '../http-cache/strategy.ts';
 import { namespaceOfPath, scopeOfNamespace } from '../objects/names.ts';
 import { type ObjectsContext, objectsProtocol } from '../objects/objects.ts';
 import type { Protocol, ProtocolContext } from '../protocol.ts';
+import { aptStrategy } from './apt/apt.ts';
+import { cargoStrategy } from './cargo/cargo.ts';
 import { githubReleasesStrategy } from './github-releases/github-releases.ts';
 import { gomodStrategy } from './gomod/gomod.ts';
+import { helmStrategy } from './helm/helm.ts';
 import { hermitStrategy } from './hermit/hermit.ts';
 import { artifactoryStrategy, hostStrategy } from './host/host.ts';
+import { mavenStrategy } from './maven/maven.ts';
+import { npmStrategy } from './npm/npm.ts';
+import { pypiStrategy } from './pypi/pypi.ts';
 
 /** The one place that names them. The config, the router and purges all work from this list. */
 export const STRATEGIES: readonly Strategy[] = [
@@ -17,6 +24,12 @@ export const STRATEGIES: readonly Strategy[] = [
   gomodStrategy,
   hostStrategy,
   artifactoryStrategy,
+  npmStrategy,
+  pypiStrategy,
+  mavenStrategy,
+  cargoStrategy,
+  aptStrategy,
+  helmStrategy,
 ];
 
 function configured({ config }: Pick<ProtocolContext, 'config'>): { strategy: Strategy; settings: unknown }[] {
@@ -34,7 +47,15 @@ export function downloadProtocols(context: ObjectsContext): Protocol[] {
       .filter(({ strategy }) => (strategy.reservedName !== undefined) === reserved)
       .flatMap(({ strategy, settings }) => strategy.protocol?.(context, settings) ?? []);
   const mounts = mountProtocols(blocks.flatMap(({ strategy, settings }) => strategy.mounts?.(context, settings) ?? []));
-  return [...protocols(false), ...mounts.byOwnHost, objectsProtocol(context), ...protocols(true), ...mounts.byPrefix];
+  const registries = blocks.flatMap(({ strategy, settings }) => strategy.advertised?.(settings) ?? []);
+  return [
+    ...protocols(false),
+    ...mounts.byOwnHost,
+    objectsProtocol(context),
+    registryListProtocol(context, registries),
+    ...protocols(true),
+    ...mounts.byPrefix,
+  ];
 }
 
 /** The scopes that may hold what an operator named: a file, a namespace of objects, or what a strategy makes of it. */

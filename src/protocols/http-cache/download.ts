@@ -1,6 +1,7 @@
 import { isCredentialHeader } from '../../base/credential-headers.ts';
 import { closeBody, filterHeaders, type HeaderMap, type ReplyHead, textReply } from '../../base/http.ts';
 import type { DownloadSettings } from '../../config/blocks/downloads.ts';
+import type { Verifier } from '../../engine/plan.ts';
 import type { CacheRequest } from '../../engine/request.ts';
 import type { OriginReply, OriginRequest } from '../../origin/client.ts';
 import type { Trust } from '../../origin/connections.ts';
@@ -23,6 +24,8 @@ export type DownloadRequest = Pick<OriginRequest, 'method' | 'headers' | 'signal
 export interface DownloadReply extends OriginReply {
   /** What the body's SHA-256 must be, in hex, when something other than its own headers says so. */
   readonly sha256?: string | undefined;
+  /** Takes the place of the check by SHA-256. */
+  readonly verifier?: Verifier;
   /** The headers to store, when `headers` have been changed to suit this one client. */
   readonly received?: HeaderMap;
 }
@@ -50,6 +53,8 @@ export interface Download {
   readonly writable?: boolean;
   /** The client must see the origin's redirects, so a file that was found behind one is no answer. */
   readonly keepsRedirects?: boolean;
+  /** A 404 is kept as a 200 would be, since in an outage its client must still be told to try the next name. */
+  readonly keepsAbsence?: boolean;
   /** Envoy's own request for it would bring the same answer. */
   readonly direct?: boolean;
   /** A HEAD that nothing fresh can answer goes to the origin as a HEAD. Otherwise it fetches the file. */

@@ -92,7 +92,8 @@ export function freshnessOf(download: Download, onRevalidation: (held: EntryHead
       return Math.min(timeLeftMs(head, nowMs) - minFreshMs, allowedMs(head, nowMs)) > 0 ? 'fresh' : 'stale';
     },
     survivesOutage(head, nowMs) {
-      if (head.status !== 200 || maxAgeMs === 0) return false;
+      const standsIn = head.status === 200 || (head.status === 404 && download.keepsAbsence);
+      if (!standsIn || maxAgeMs === 0) return false;
       const allowed = allowedMs(head, nowMs) + download.context.config.staleIfError > 0;
       return allowed && timeLeftMs(head, nowMs) + outageAllowanceMs(head.headers) > 0;
     },

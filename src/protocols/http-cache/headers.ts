@@ -6,9 +6,9 @@ import { credentialOf } from '../../origin/forwarding.ts';
 /** With these, one caller could make an origin answer for another URL or method, and have that stored for everyone. */
 const OVERRIDE = /^x-(.*override.*|(original|rewrite)-.*|host|http-method|method)$/;
 
-/** What browsers, `fetch`, npm and Maven send with every request. None is a login, and some differ on each run. */
+/** What browsers, `fetch`, npm, Maven and cargo send with every request. None is a login, and some differ on each run. */
 const CLIENT_CHATTER =
-  /^(sec-(fetch|ch)-.*|upgrade-insecure-requests|dnt|priority|npm-(command|session|scope|in-ci|auth-type)|pacote-.*|cache-store|expires)$/;
+  /^(sec-(fetch|ch)-.*|upgrade-insecure-requests|dnt|priority|npm-(command|session|scope|in-ci|auth-type)|pacote-.*|cache-store|expires|cargo-protocol)$/;
 
 const SELECTION = /^(range|if-.*)$/;
 

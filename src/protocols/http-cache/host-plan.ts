@@ -13,7 +13,7 @@ import { downloadPlan } from './http-cache.ts';
 import { sandboxed, withCookiesUnder, withoutHostSettings } from './prefix-headers.ts';
 import { passPlan } from './stored.ts';
 
-/** One request under a `host` or `artifactory` strategy. */
+/** One request under a strategy that stands in front of a URL. */
 export interface HostRequest {
   readonly request: CacheRequest;
   readonly config: MountSettings;
@@ -27,6 +27,8 @@ export interface HostRequest {
   readonly nameOf: (path: string) => string;
   /** What the kind of strategy adds to each read. */
   readonly ownHeaders: HeaderMap;
+  /** Asks as a stranger would, with neither the caller's login nor the operator's. */
+  readonly anonymous?: boolean;
 }
 
 const SAFE_METHODS = ['GET', 'HEAD', 'OPTIONS', 'TRACE'];
@@ -65,17 +67,17 @@ function linkedNames(hostRequest: HostRequest, headers: HeaderMap): string[] {
   });
 }
 
-/** What a hostRequest sends to the origin, and who the origin will take it for. */
-function outgoingOf({ request, config, origin, ownHeaders }: HostRequest) {
+/** What a request sends to the origin, and who the origin will take it for. */
+function outgoingOf({ request, config, origin, ownHeaders, anonymous }: HostRequest) {
   const reading = actionOf(request.method) === 'read';
   const forwarded = headersForOrigin(request.headers);
   const isCredential = (name: string): boolean => isCredentialHeader(name, config.credentialHeaders);
   const offered = reading ? allButOverrides(forwarded) : forwarded;
   const unknown = unknownHeaders(offered, [...config.harmlessHeaders, ...Object.keys(ownHeaders)]);
-  const withheld = !request.inPlace && origin.config?.logins === 'never';
+  const withheld = anonymous || (!request.inPlace && origin.config?.logins === 'never');
   const own = filterHeaders(offered, (name) => !withheld || !(isCredential(name) || unknown.includes(name)));
   // The operator's secrets are for reads by callers who bring none.
-  const lends = reading && !Object.keys(own).some(isCredential);
+  const lends = reading && !anonymous && !Object.keys(own).some(isCredential);
   const configured = filterHeaders(config.headers, (name) => lends || !isCredential(name));
   const headers = { ...own, ...(reading && ownHeaders), ...configured };
   const callers = unknown.filter((name) => !Object.hasOwn(configured, name));
@@ -91,7 +93,8 @@ function outgoingOf({ request, config, origin, ownHeaders }: HostRequest) {
   };
 }
 
-function downloadOf(context: ProtocolContext, hostRequest: HostRequest): Download {
+/** `send` takes the place of the plain request for `path`. It is given the headers to send, a lent login among them. */
+export function hostDownload(context: ProtocolContext, hostRequest: HostRequest, send?: Download['fetch']): Download {
   const { request, config, subject, baseUrl, path, mount } = hostRequest;
   const reading = actionOf(request.method) === 'read';
   const { headers, credential, fixed, borrows, asEnvoyWould } = outgoingOf(hostRequest);
@@ -123,6 +126,7 @@ function downloadOf(context: ProtocolContext, hostRequest: HostRequest): Downloa
     // An entry has the origin's own headers, however it was filled.
     present: forClient,
     async fetch(ask) {
+      if (send) return send(ask);
       const followRedirects = reading && !request.inPlace && follows;
       const reply = await context.client.fetch({
         ...ask,
@@ -138,7 +142,10 @@ function downloadOf(context: ProtocolContext, hostRequest: HostRequest): Downloa
       return reading && reply.status >= 300 ? withLocationForClient(hostRequest, answer) : answer;
     },
   };
-  const lent = reading ? context.credentials.forLending(hostRequest.origin, subject.repository) : undefined;
+  const lent =
+    reading && !hostRequest.anonymous
+      ? context.credentials.forLending(hostRequest.origin, subject.repository)
+      : undefined;
   const download = withLentCredential(borrows ? withoutSession(base) : base, lent, 'basic');
   return download;
 }
@@ -164,9 +171,14 @@ function writePlan(hostRequest: HostRequest, download: Download): PassPlan {
   };
 }
 
-export function hostPlan(context: ProtocolContext, hostRequest: HostRequest): Plan {
+/** `forReading` may change how long what is read stays fresh. */
+export function hostPlan(
+  context: ProtocolContext,
+  hostRequest: HostRequest,
+  forReading = (download: Download): Download => download,
+): Plan {
   const { method } = hostRequest.request;
-  const download = downloadOf(context, hostRequest);
-  if (actionOf(method) === 'read') return downloadPlan(download);
+  const download = hostDownload(context, hostRequest);
+  if (actionOf(method) === 'read') return downloadPlan(forReading(download));
   return SAFE_METHODS.includes(method) ? passPlan(download, 'method') : writePlan(hostRequest, download);
 }

@@ -61,7 +61,12 @@ export function admitWhole(reply: Fetched, headers: HeaderMap): Admission | { re
   const sha256 = statedSha256(reply);
   const sizeBytes = status === 204 ? 0 : contentLength(reply.headers);
   if (sizeBytes === undefined && !reply.framed && !sha256) return { declined: 'no-length' };
-  return { status, headers, sizeBytes, verifier: sha256 ? digestVerifier('sha256', sha256) : undefined };
+  return {
+    status,
+    headers,
+    sizeBytes,
+    verifier: reply.verifier ?? (sha256 ? digestVerifier('sha256', sha256) : undefined),
+  };
 }
 
 function presentedHeaders({ headers, notes, checkedAtMs }: EntryHead): HeaderMap {
@@ -78,8 +83,9 @@ export function storedPlan(download: Download, variant?: string): CachePlan {
   let cookies: HeaderMap = {};
 
   const admit = (reply: Fetched): ReturnType<Source['admit']> => {
+    const judged = download.keepsAbsence && reply.status === 404 ? { ...reply, status: 200 } : reply;
     // An error that may be stored must still not replace a file that could stand in for the origin.
-    const declined = stale?.status === 200 && isOutage(reply.status) ? 'origin-status' : whyNotStorable(reply);
+    const declined = stale?.status === 200 && isOutage(reply.status) ? 'origin-status' : whyNotStorable(judged);
     if (declined) return { declined };
     const target = redirectTarget(reply.redirects, reply.headers);
     const admission = admitWhole(reply, withoutCookies(reply.received ?? reply.headers));

@@ -1,3 +1,4 @@
+import type { AdvertisedRegistry } from '../../base/advertised-registry.ts';
 import type { StrategyDeclaration } from '../../config/strategy-declaration.ts';
 import type { Origins } from '../../origin/origins.ts';
 import type { Protocol, ProtocolContext } from '../protocol.ts';
@@ -16,6 +17,8 @@ export interface Strategy<Settings = unknown> extends StrategyDeclaration<Settin
   protocol?(context: ProtocolContext, settings: Settings): Protocol;
   /** For everything under a URL, by prefix and in place. */
   mounts?(context: ProtocolContext, settings: Settings): Mount[];
+  /** For `cachew env`. */
+  advertised?(settings: Settings): AdvertisedRegistry;
   /** The scopes that may hold the target, beside the one that a file's own URL gives. */
   purgeNames?(settings: Settings, target: PurgeTarget, origins: Origins): string[];
 }

@@ -3,12 +3,13 @@ import { settingsOf } from '../../../config/blocks/downloads.ts';
 import type { CacheRequest } from '../../../engine/request.ts';
 import { fileDownload, withLentCredential } from '../../http-cache/download.ts';
 import { downloadPlan } from '../../http-cache/http-cache.ts';
+import { immutableDownload } from '../../http-cache/lifetimes.ts';
 import { mountProtocols } from '../../http-cache/mounts.ts';
 import { locate, type Place, segmentsOf } from '../../http-cache/names.ts';
 import type { Match, Protocol, ProtocolContext } from '../../protocol.ts';
 import { actionOf } from '../../relay.ts';
 import { gomodStrategy } from './gomod.ts';
-import { immutableDownload, recognizerOf } from './immutable.ts';
+import { recognizerOf } from './immutable.ts';
 import { moduleName, parseChecksumPath, parseModulePath } from './module-path.ts';
 import type { GomodConfig } from './settings.ts';
 

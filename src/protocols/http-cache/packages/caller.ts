@@ -1,0 +1,118 @@
+/** A registry as one caller reads it: which login goes where, and which addresses an index may lead to. */
+import { gunzipped } from '../../../base/compression.ts';
+import { CacheError } from '../../../base/errors.ts';
+import { closeBody, filterHeaders, type HeaderMap } from '../../../base/http.ts';
+import type { CacheRequest } from '../../../engine/request.ts';
+import { TRUST_NONE } from '../../../origin/connections.ts';
+import { headersAfterRedirect } from '../../../origin/forwarding.ts';
+import type { ProtocolContext } from '../../protocol.ts';
+import type { Download, DownloadReply, DownloadRequest } from '../download.ts';
+import { onlyAboutTheFile } from '../headers.ts';
+import { hostDownload } from '../host-plan.ts';
+import { withoutWishes } from '../lifetimes.ts';
+import type { Place } from '../names.ts';
+import type { RegistrySite } from './site.ts';
+
+export interface RegistryCaller {
+  readonly context: ProtocolContext;
+  readonly site: RegistrySite;
+  readonly request: CacheRequest;
+  readonly anonymous?: boolean;
+  /** Set if the request is for another host than the registry's, in place. The caller's login is then for that host. */
+  readonly fileHost?: Place | undefined;
+}
+
+const MAX_REDIRECTS_WITH_LOGIN = 5;
+const REDIRECTS = [301, 302, 303, 307, 308];
+/** The cache knows the lifetime of a file and of an index, and asks for each in one form. */
+const OVERRULED = /^(cache-control|cache-status|expires|age|vary)$/;
+
+export function asStranger(caller: RegistryCaller): RegistryCaller {
+  return { ...caller, anonymous: true, fileHost: undefined };
+}
+
+function originOf(url: string): string {
+  return new URL(url).origin;
+}
+
+/** Whether the login of a request to the cache may go to a real URL. */
+export function takesLogin({ context, site, fileHost }: RegistryCaller, repository: string, url: string): boolean {
+  const area = site.areaOf(url);
+  if (fileHost) return originOf(url) === originOf(fileHost.url);
+  if (originOf(url) !== originOf(site.target.url)) return area?.origin.config?.logins === 'first';
+  // The operator's login is lent for what the block names, and not for all else that an index might point at.
+  return area !== undefined || !(site.settings.lend || context.credentials.forLending(site.target.origin, repository));
+}
+
+/** The origin client takes every login off a redirect, so one that stays on the host is followed here. */
+async function send(
+  caller: RegistryCaller,
+  download: Download,
+  first: string,
+  ask: DownloadRequest,
+  follows: boolean,
+): Promise<DownloadReply> {
+  const { context, site } = caller;
+  const { subject } = download;
+  const redirects: string[] = [];
+  for (let url = first; redirects.length <= MAX_REDIRECTS_WITH_LOGIN; redirects.push(url)) {
+    const withLogin = takesLogin(caller, subject.repository, url);
+    const needsLogin = (next: URL): boolean => withLogin && download.credential !== '' && next.origin === originOf(url);
+    const reply = await context.client.fetch({
+      ...ask,
+      url,
+      subject,
+      headers: withLogin ? ask.headers : headersAfterRedirect(ask.headers),
+      followRedirects: follows && ((next) => !needsLogin(next)),
+      referredByOrigin: true,
+      trusts: site.areaOf(first) ? undefined : TRUST_NONE,
+    });
+    const { location } = reply.headers;
+    if (!follows || !REDIRECTS.includes(reply.status) || location === undefined) {
+      const kept = filterHeaders(onlyAboutTheFile(reply.headers), (name) => !OVERRULED.test(name));
+      const headers: HeaderMap = location && !follows ? { ...kept, location } : kept;
+      const answer = { ...reply, headers, redirects: [...redirects, ...reply.redirects] };
+      // Only the cache asked for gzip.
+      return reply.status >= 300 && reply.status !== 304 && ask.method === 'GET'
+        ? { ...answer, ...gunzipped(answer) }
+        : answer;
+    }
+    closeBody(reply.body);
+    url = new URL(location, url).href.replace(/#.*/, '');
+  }
+  const text = `${new URL(first).host} redirects to itself more than ${MAX_REDIRECTS_WITH_LOGIN} times`;
+  throw new CacheError('bad-redirect', text, { status: 502 });
+}
+
+/** `url` is real, and `name` is the package that it belongs to. */
+export function registryDownload(
+  caller: RegistryCaller,
+  name: string | undefined,
+  url: string,
+  keepsRedirects = false,
+): Download {
+  const { context, site, anonymous, fileHost } = caller;
+  const subject = { protocol: site.registry.name, repository: site.repositoryOf(name) };
+  const hostRequest = {
+    request: withoutWishes(caller.request),
+    config: fileHost ? { ...site.settings, headers: {} } : site.settings,
+    origin: (fileHost ?? site.target).origin,
+    subject,
+    baseUrl: site.target.url,
+    mount: '',
+    path: '',
+    nameOf: () => subject.repository,
+    ownHeaders: {},
+    anonymous,
+  };
+  const download: Download = {
+    ...hostDownload(context, hostRequest, (ask) => send(caller, download, url, ask, !keepsRedirects)),
+    resource: `package-1 ${site.target.url} ${url}`,
+    keepsRedirects,
+    keepsAbsence: true,
+    direct: false,
+    passesHead: false,
+    present: undefined,
+  };
+  return download;
+}

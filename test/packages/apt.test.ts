@@ -1,0 +1,4 @@
+import { describeRegistry } from './real-clients.ts';
+import { apt } from './registries/apt.ts';
+
+describeRegistry(apt);
