@@ -66,12 +66,12 @@ services:
       interval: 5s
       start_period: 2m
 
-  # Renews the certificates of strategy proxy, and idles without it.
-  certificates:
+  # Keeps Envoy's config and certificates in step with cachew.hcl.
+  envoy-config:
     <<: *confined
     build: .
     entrypoint: [tini, --, sh, /etc/cachew/with-secrets.sh, cachew]
-    command: [certificates, --renew]
+    command: [envoy-config, --watch, --directory, /var/lib/cachew-envoy, --service-host=cachew, --egress, "0.0.0.0:443"]
     restart: unless-stopped
     network_mode: none
     depends_on:
@@ -86,11 +86,14 @@ services:
   envoy:
     <<: *confined
     image: envoyproxy/envoy:v1.40.2
-    entrypoint: [envoy, --disable-hot-restart, --log-level, warn, -c, /var/lib/cachew-envoy/envoy.yaml]
+    # A connection to a listener that a reload has replaced ends after its request, for up to a day.
+    entrypoint:
+      &envoy [envoy, --disable-hot-restart, --log-level, warn, --drain-strategy, immediate, --drain-time-s, "86400"]
+    command: [-c, /var/lib/cachew-envoy/envoy.json]
     restart: unless-stopped
     depends_on:
       cachew: { condition: service_healthy }
-      certificates: { condition: service_started }
+      envoy-config: { condition: service_started }
     ports:
       - "${CACHEW_PUBLISH:-127.0.0.1}:8443:8443"
       - "127.0.0.1:8080:8080"
@@ -107,12 +110,13 @@ services:
     <<: *confined
     profiles: [egress]
     image: envoyproxy/envoy:v1.40.2
-    entrypoint: [envoy, --disable-hot-restart, --log-level, warn, -c, /var/lib/cachew-envoy/egress.yaml]
+    entrypoint: *envoy
+    command: [-c, /var/lib/cachew-envoy/egress.json]
     restart: unless-stopped
     sysctls: { net.ipv4.ip_unprivileged_port_start: 0 }
     depends_on:
       cachew: { condition: service_healthy }
-      certificates: { condition: service_started }
+      envoy-config: { condition: service_started }
     networks: [default, jobs]
     volumes:
       - envoy:/var/lib/cachew-envoy:ro

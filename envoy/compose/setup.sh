@@ -12,16 +12,11 @@ done
 
 # This also makes the local CA, once, and a new certificate.
 cd /var/lib/cachew-envoy
-CACHEW_STATE=$PWD sh /etc/cachew/with-secrets.sh cachew envoy-config --service-host cachew >envoy.yaml.new
-mv envoy.yaml.new envoy.yaml
+CACHEW_STATE=$PWD sh /etc/cachew/with-secrets.sh cachew envoy-config --directory . --service-host=cachew --egress 0.0.0.0:443
 
-# The same for the egress. Without strategy proxy there is none to write, and any other mistake has stopped this already.
-CACHEW_STATE=$PWD sh /etc/cachew/with-secrets.sh cachew envoy-config --service-host cachew --egress 0.0.0.0:443 \
-  >egress.yaml 2>/dev/null || rm egress.yaml
-
-# For jobs: the proxy's CA with the usual authorities, as PEM and for Java.
-if [ -f egress.yaml ]; then
-  CACHEW_STATE=$PWD sh /etc/cachew/with-secrets.sh cachew certificates >proxy-ca.pem
+# For jobs: the proxy's CA with the usual authorities, as PEM and for Java. Without strategy proxy there is none, and any
+# other mistake has stopped this already.
+if CACHEW_STATE=$PWD sh /etc/cachew/with-secrets.sh cachew certificates >proxy-ca.pem 2>/dev/null; then
   umask 022
   cachew env --no-proxy --ca-file proxy-ca.pem --directory /var/lib/cachew-ca >/dev/null
   chmod 755 /var/lib/cachew-ca

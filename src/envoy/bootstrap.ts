@@ -5,6 +5,7 @@ import type { Environment } from '../config/hcl.ts';
 import type { Config } from '../config/schema.ts';
 import { type ListedOrigin, Origins } from '../origin/origins.ts';
 import { servedHosts } from '../origin/served-hosts.ts';
+import type { ListenerCertificate } from './certificates.ts';
 import { originCluster, serviceClusters } from './clusters.ts';
 import { connectionManager, downstreamTls, listenerAt } from './listeners.ts';
 import {
@@ -24,7 +25,7 @@ export interface BootstrapInput {
   readonly extproc: ListenAddress;
   readonly stream: ListenAddress;
   /** For the TLS listener, if there is one. */
-  readonly certificate: { readonly certFile: string; readonly keyFile: string } | undefined;
+  readonly certificate: ListenerCertificate | undefined;
   /** The authorities that sign origins with no `ca-file`. */
   readonly trustedCaFile: string;
   /** What `issueHostCertificates` gave. */
@@ -40,7 +41,7 @@ interface Layout {
 }
 
 /** Envoy reads no secret from a file unless it has a name. */
-const NODE = { id: 'cachew', cluster: 'cachew' };
+export const ENVOY_NODE = { id: 'cachew', cluster: 'cachew' };
 
 function layoutOf({ config, environment, proxyCa }: BootstrapInput): Layout {
   const origins = new Origins(config.origins);
@@ -53,7 +54,7 @@ function layoutOf({ config, environment, proxyCa }: BootstrapInput): Layout {
 function listenersOf({ config, certificate, egress }: BootstrapInput, { origins, direct, proxy }: Layout): object[] {
   const bySni = proxy ? sniChains(config, proxy) : [];
   const inspecting = bySni.length > 0 ? { listener_filters: [TLS_INSPECTOR] } : {};
-  if (egress) return [listenerAt('cachew-egress', egress, bySni, inspecting)];
+  if (egress) return bySni.length > 0 ? [listenerAt('cachew-egress', egress, bySni, inspecting)] : [];
 
   const hosts = virtualHosts(config, origins, direct, (origin) => (proxy ? proxyRoutesOf(proxy, origin) : []));
   const filters = (name: string): object[] => [connectionManager(config, hosts, name, proxy && asProxy())];
@@ -79,10 +80,14 @@ function clustersOf({ extproc, stream, trustedCaFile, egress }: BootstrapInput, 
   ];
 }
 
-export function envoyBootstrap(input: BootstrapInput): object {
+export interface StaticBootstrap {
+  readonly static_resources: { readonly listeners: object[]; readonly clusters: object[] };
+}
+
+export function envoyBootstrap(input: BootstrapInput): StaticBootstrap {
   const layout = layoutOf(input);
   return {
-    ...(layout.proxy && { node: NODE, bootstrap_extensions: [INTERNAL_LISTENERS] }),
+    ...(layout.proxy && { node: ENVOY_NODE, bootstrap_extensions: [INTERNAL_LISTENERS] }),
     static_resources: { listeners: listenersOf(input, layout), clusters: clustersOf(input, layout) },
   };
 }

@@ -16,7 +16,7 @@ export interface ListenerCertificate {
   readonly caFile?: string;
 }
 
-/** The most that Apple's systems accept. The certificate is made anew at each start. */
+/** The most that Apple's systems accept. The certificate is made anew at each start and reload. */
 const LEAF_LIFETIME_MS = 825 * DAY_MS;
 
 async function localAuthority(caFile: string, keyFile: string): Promise<Authority> {

@@ -89,15 +89,33 @@ export function originCluster(origin: ListedOrigin, trustedCaFile: string): obje
   );
 }
 
+/**
+ * They steer among replicas. With none healthy, as before the first check or while the only one drains, Envoy tries them
+ * all, so the fallback begins only when a request has really failed.
+ */
+function healthChecks(check: object): object {
+  const timing = { interval: '1s', no_traffic_interval: '1s', timeout: '5s' };
+  return {
+    health_checks: [{ ...check, ...timing, unhealthy_threshold: 1, healthy_threshold: 1 }],
+    // By default it tries them all as soon as half are down.
+    common_lb_config: { healthy_panic_threshold: { value: 1 } },
+    ignore_health_on_host_removal: true,
+  };
+}
+
 export function serviceClusters(extproc: ListenAddress, stream: ListenAddress): object[] {
   const hookOptions = httpOptions({
     common_http_protocol_options: { max_requests_per_connection: MAX_HOOK_REQUESTS_PER_CONNECTION },
     explicit_http_config: { http2_protocol_options: {} },
   });
   return [
-    cluster(HOOK_CLUSTER, reachable(extproc), 'STRICT_DNS', hookOptions),
+    cluster(HOOK_CLUSTER, reachable(extproc), 'STRICT_DNS', {
+      ...hookOptions,
+      ...healthChecks({ grpc_health_check: {} }),
+    }),
     cluster(STREAM_CLUSTER, reachable(stream), 'STRICT_DNS', {
       lb_policy: 'RING_HASH',
+      ...healthChecks({ http_health_check: { path: '/_readiness' } }),
       ...httpOptions(TOLERANT_HTTP_1),
     }),
   ];

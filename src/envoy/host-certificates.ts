@@ -3,6 +3,7 @@ import { X509Certificate } from 'node:crypto';
 import { existsSync } from 'node:fs';
 import { mkdir, readFile } from 'node:fs/promises';
 import { join } from 'node:path';
+import { KeyedLock } from '../base/async.ts';
 import { messageOf } from '../base/errors.ts';
 import { HOUR_MS } from '../base/units.ts';
 import type { Config } from '../config/schema.ts';
@@ -10,11 +11,13 @@ import { certifiedNames, servedHosts } from '../origin/served-hosts.ts';
 import type { Logger } from '../telemetry/log.ts';
 import { proxyAuthority, proxyFolder } from './proxy-authority.ts';
 import { type Authority, DAY_MS, issueLeaf, writeWhole } from './x509.ts';
+import { fileSource, SECRET_TYPE } from './xds.ts';
 
 const LEAF_LIFETIME_MS = 90 * DAY_MS;
 const RENEW_BEFORE_END_MS = 60 * DAY_MS;
 const RENEWAL_INTERVAL_MS = HOUR_MS;
-const SECRET_TYPE = 'type.googleapis.com/envoy.extensions.transport_sockets.tls.v3.Secret';
+/** A reload may come during a renewal. */
+const issuing = new KeyedLock();
 
 function hostsFolder(config: Config): string {
   return join(proxyFolder(config), 'hosts');
@@ -26,8 +29,7 @@ function secretFile(config: Config, hostname: string): string {
 
 /** How a TLS context names the host's certificate. */
 export function hostSecret(config: Config, hostname: string): object {
-  const source = { path_config_source: { path: secretFile(config, hostname) }, resource_api_version: 'V3' };
-  return { name: hostname, sds_config: source };
+  return { name: hostname, sds_config: fileSource(secretFile(config, hostname)) };
 }
 
 async function isCurrent(file: string, { chain: [issuer = ''] }: Authority, nowMs: number): Promise<boolean> {
@@ -46,11 +48,11 @@ async function isCurrent(file: string, { chain: [issuer = ''] }: Authority, nowM
 }
 
 /** Issues those that are missing or due. Gives the certificate that clients must trust, if there is a proxy. */
-export async function issueHostCertificates(
-  config: Config,
-  log: Logger,
-  nowMs = Date.now(),
-): Promise<string | undefined> {
+export function issueHostCertificates(config: Config, log: Logger, nowMs = Date.now()): Promise<string | undefined> {
+  return issuing.run(config.state, () => issue(config, log, nowMs));
+}
+
+async function issue(config: Config, log: Logger, nowMs: number): Promise<string | undefined> {
   if (!config.proxy) return undefined;
   const authority = await proxyAuthority(config, log, nowMs);
   await mkdir(hostsFolder(config), { recursive: true, mode: 0o700 });
@@ -68,10 +70,16 @@ export async function issueHostCertificates(
   return `${authority.chain.at(-1)}\n`;
 }
 
+/** Whether an Envoy has been given certificates from this `state`. */
+export function hasHostCertificates(config: Config): boolean {
+  return existsSync(hostsFolder(config));
+}
+
 /** Renews the certificates that were issued under this `state`, if any were. Its timer holds no process open. */
-export function keepRenewed(config: Config, log: Logger): NodeJS.Timeout {
+export function keepRenewed(setting: { readonly config: Config; readonly log: Logger }): NodeJS.Timeout {
   const renew = (): void => {
-    if (!existsSync(hostsFolder(config))) return;
+    const { config, log } = setting;
+    if (!hasHostCertificates(config)) return;
     issueHostCertificates(config, log).catch((error) =>
       log.error({ error: messageOf(error) }, "cannot renew the proxy's certificates"),
     );

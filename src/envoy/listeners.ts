@@ -1,6 +1,7 @@
 import type { ListenAddress } from '../base/address.ts';
 import { MIB } from '../base/units.ts';
 import type { Config } from '../config/schema.ts';
+import { ROUTE_URL_ATTRIBUTE } from '../listener/route-url.ts';
 import { ROUTING_HEADER_PREFIX } from '../listener/ticket.ts';
 import { socketAddress } from './clusters.ts';
 import { HOOK_CLUSTER, HOOK_FILTER, typed } from './routes.ts';
@@ -42,6 +43,7 @@ export function connectionManager(
       'request.protocol',
       'xds.route_name',
       'connection.uri_san_peer_certificate',
+      ROUTE_URL_ATTRIBUTE,
       ...attributes,
     ],
   });

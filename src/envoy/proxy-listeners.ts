@@ -13,6 +13,8 @@ import { connectionManager, downstreamTls, type ManagerAdditions } from './liste
 import { CONNECT_STATE_FILTER, FORM_HEADER, ownVirtualHosts, type ProxyLayout, tunnelName } from './proxy-routes.ts';
 import { typed } from './routes.ts';
 
+export const HOST_STAT_PREFIX = 'cachew-host';
+
 export const INTERNAL_LISTENERS: object = typed(
   'envoy.bootstrap.internal_listener',
   'bootstrap.internal_listener.v3.InternalListener',
@@ -62,7 +64,7 @@ export function asProxy(): ManagerAdditions {
 }
 
 function hostManager(config: Config, layout: ProxyLayout, hosts: readonly ServedHost[]): object {
-  return connectionManager(config, ownVirtualHosts(layout, hosts), 'cachew-host', {
+  return connectionManager(config, ownVirtualHosts(layout, hosts), HOST_STAT_PREFIX, {
     settings: {
       upgrade_configs: [{ upgrade_type: 'websocket' }],
       strip_trailing_host_dot: true,

@@ -1,5 +1,6 @@
 import type { Config } from '../config/schema.ts';
 import { CONNECTION_LOGIN_REFUSAL } from '../listener/connection-login.ts';
+import { routeUrlMetadata } from '../listener/route-url.ts';
 import { HASH_HEADER, ROUTE_HEADER, STREAM_ROUTE } from '../listener/ticket.ts';
 import {
   generatedRouteName,
@@ -54,6 +55,7 @@ export function originRoute(origin: ListedOrigin, prefix: string, headers: reado
   return {
     name: prefix === '/' ? cluster : prefixRouteName(origin),
     match: { prefix, headers },
+    metadata: routeUrlMetadata(origin),
     // A login for the cache itself.
     request_headers_to_remove: ['proxy-authorization'],
     route: {

@@ -1,9 +1,10 @@
-import { type ChildProcess, spawn } from 'node:child_process';
+import { type ChildProcess, execFile, spawn } from 'node:child_process';
 import { mkdtemp, readFile, rm, writeFile } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { basename, join } from 'node:path';
 import { createInterface } from 'node:readline';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { promisify } from 'node:util';
 import { Client } from 'undici';
 import type { ListenAddress } from '../base/address.ts';
 import { deferred, withDeadline } from '../base/async.ts';
@@ -18,6 +19,13 @@ const RESTART_PAUSE_MS = 300;
 const MAX_RESTARTS_IN_A_MINUTE = 5;
 const DIRECTORY_PREFIX = 'cachew-envoy-';
 const KEPT_LOG_LINES = 10;
+/** A new cluster is ready once its name has been looked up, or that has failed. */
+const UPDATE_TIMEOUT_MS = 30 * SECOND_MS;
+const ARGUMENTS = [
+  ...['--disable-hot-restart', '--log-level', 'error', '--log-format', '%v'],
+  // A connection to a listener that a reload has replaced ends after its request, which may take a day.
+  ...['--drain-strategy', 'immediate', '--drain-time-s', '86400'],
+];
 
 interface ListenerStatus {
   readonly name: string;
@@ -89,6 +97,32 @@ export class EnvoySupervisor {
     );
   }
 
+  /** Throws unless Envoy takes this static bootstrap. It binds no port. */
+  async validate(bootstrap: object): Promise<void> {
+    const file = join(this.#directory, 'candidate.json');
+    await writeFile(file, JSON.stringify(bootstrap));
+    const args = ['--mode', 'validate', '-c', file, ...ARGUMENTS];
+    await promisify(execFile)(this.#binary, args, { timeout: START_TIMEOUT_MS }).catch((error) => {
+      const cause = /error initializing configuration '.*?': ([\s\S]+?)(\n\1)?$/.exec(error.stderr?.trim())?.[1];
+      throw new CacheError(
+        'envoy-failed',
+        `Envoy refuses the config that is made from it: ${cause ?? messageOf(error)}`,
+      );
+    });
+  }
+
+  /** Resolves once Envoy has read the xDS file of this version, and what it holds is ready. */
+  async took(version: string): Promise<void> {
+    const deadlineMs = Date.now() + UPDATE_TIMEOUT_MS;
+    for (;;) {
+      const stats = await this.#stats('(version_text|warming_clusters|listeners_warming)$');
+      if (stats.includes(version) && !/warming\w*: [1-9]/.test(stats)) return;
+      if (this.#stopping) return;
+      if (Date.now() > deadlineMs) throw new CacheError('envoy-failed', 'Envoy has not taken its part of it');
+      await sleep(20);
+    }
+  }
+
   /** From now on Envoy is not started again, and tells its clients to close their connections. */
   async beginDrain(): Promise<void> {
     this.#stopping = true;
@@ -97,8 +131,8 @@ export class EnvoySupervisor {
 
   /** Envoy may still be forwarding a push, or sending a slow client the end of a body. */
   async finishRequests(deadline: AbortSignal): Promise<void> {
-    const path = `/stats?filter=${encodeURIComponent('^http\\.cachew.*(rq_active|upgrades_active|tx_bytes_buffered)$')}`;
-    while (!deadline.aborted && isBusy(await this.#ask(path).catch(() => ''))) await sleep(50);
+    const names = '^http\\.cachew.*(rq_active|upgrades_active|tx_bytes_buffered)$';
+    while (!deadline.aborted && isBusy(await this.#stats(names))) await sleep(50);
   }
 
   async stop(): Promise<void> {
@@ -118,15 +152,7 @@ export class EnvoySupervisor {
   }
 
   async #launch(): Promise<void> {
-    const args = [
-      '-c',
-      join(this.#directory, 'envoy.json'),
-      '--disable-hot-restart',
-      '--log-level',
-      'error',
-      '--log-format',
-      '%v',
-    ];
+    const args = ['-c', join(this.#directory, 'envoy.json'), ...ARGUMENTS];
     const child = spawn(this.#binary, args, { stdio: ['ignore', 'ignore', 'pipe'] });
     const killChild = (): boolean => child.kill('SIGKILL');
     process.once('exit', killChild);
@@ -147,14 +173,17 @@ export class EnvoySupervisor {
       return how;
     });
     const deadlineMs = Date.now() + START_TIMEOUT_MS;
+    const failure = (how: string): CacheError =>
+      new CacheError('envoy-failed', [`Envoy did not start (${how})`, ...lines].join('\n'));
     while (!(await this.#ask('/ready').catch(() => '')).startsWith('LIVE')) {
-      if (ending !== undefined || Date.now() > deadlineMs) {
-        throw new CacheError(
-          'envoy-failed',
-          [`Envoy did not start (${ending ?? 'it is not ready'})`, ...lines].join('\n'),
-        );
-      }
+      if (ending !== undefined || Date.now() > deadlineMs) throw failure(ending ?? 'it is not ready');
       await sleep(20);
+    }
+    // Envoy goes on without an xDS resource that it cannot use, such as a listener whose port is taken.
+    if (/: [1-9]/.test(await this.#stats('update_rejected$'))) {
+      const dump = await this.#ask('/config_dump?resource=dynamic_listeners&mask=error_state.details');
+      lines.push(...[...dump.matchAll(/"details": (".*")/g)].map(([, text = '']) => JSON.parse(text)));
+      throw failure('it refuses a part of its config');
     }
     ready = true;
   }
@@ -171,6 +200,10 @@ export class EnvoySupervisor {
       this.#log.warn({ ending }, 'Envoy ended, and is being started again');
       await this.#launch();
     }
+  }
+
+  #stats(names: string): Promise<string> {
+    return this.#ask(`/stats?filter=${encodeURIComponent(names)}`).catch(() => '');
   }
 
   async #ask(path: string, method = 'GET'): Promise<string> {

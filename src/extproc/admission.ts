@@ -4,6 +4,7 @@ import type { Plan } from '../engine/plan.ts';
 import { carriesAdminToken, honoursAdminToken } from '../listener/admin-token.ts';
 import { CONNECTION_LOGIN_REFUSAL, carriesConnectionLogin } from '../listener/connection-login.ts';
 import type { ArrivalClaims, ListenerContext, RequestContext } from '../listener/context.ts';
+import { isOutdatedRoute } from '../listener/route-url.ts';
 import { ROUTING_HEADER_PREFIX } from '../listener/ticket.ts';
 import { isIrregularServer } from '../origin/irregular-servers.ts';
 import { loopRefusal } from '../origin/loop.ts';
@@ -92,7 +93,8 @@ export async function admit(
   const { request, match } = routed;
   const { inPlace } = request;
   const routedTo = placed ? placed.routedTo : inPlace;
-  const onItsRoute = (placed?.samePath ?? proxied?.direct === true) && match.origin === routedTo;
+  const leadsThere = match.origin === routedTo && !isOutdatedRoute(attribute, routedTo);
+  const onItsRoute = (placed?.samePath ?? proxied?.direct === true) && leadsThere;
   const operatorsRoute = onItsRoute && Boolean(routedTo?.config?.routes.length);
   const needsRelay = routed.respelt || (routedTo !== undefined && isIrregularServer(routedTo.url));
   const direct = operatorsRoute || (onItsRoute && !needsRelay);
@@ -135,7 +137,9 @@ export async function admit(
     denial:
       loopRefusal(headers, context.loopMark) ??
       loginRefusal(headers) ??
-      (decision.allowed ? routeRefusal(match, routedTo) : denialOf(match, client)),
+      (decision.allowed
+        ? (routeRefusal(match, routedTo) ?? context.closedOrigins.refusalOf(match))
+        : denialOf(match, client)),
     policyError: decision.error,
   };
 }

@@ -10,7 +10,6 @@
  */
 import { withDeadline } from '../base/async.ts';
 import { CacheError } from '../base/errors.ts';
-import { sha256Hex } from '../base/hash.ts';
 import { contentLength, type HeaderMap, NO_BYTES } from '../base/http.ts';
 import { KIB } from '../base/units.ts';
 import { MAX_ANSWER_BYTES } from '../engine/engine.ts';
@@ -20,7 +19,14 @@ import { cacheStatus, headersWithStatus, wantsWholeBody } from '../engine/presen
 import { bodyInMemory, bodyTooLarge } from '../engine/request-body.ts';
 import { answerHeaders } from '../listener/answer-headers.ts';
 import { usableChallenges } from '../listener/connection-login.ts';
-import { CLIENT_LEFT_STATUS, type Ending, type ListenerContext, reportRequest } from '../listener/context.ts';
+import {
+  CLIENT_LEFT_STATUS,
+  type Ending,
+  type ListenerContext,
+  mayBeLent,
+  reportRequest,
+  subjectDigest,
+} from '../listener/context.ts';
 import { HASH_HEADER, ROUTE_HEADER, STREAM_ROUTE, TICKET_HEADER } from '../listener/ticket.ts';
 import { noteIrregularServer } from '../origin/irregular-servers.ts';
 import { isRateLimit } from '../origin/rate-limits.ts';
@@ -202,12 +208,13 @@ export class Exchange {
 
   #stream(phase: RequestPhase): HookMessage {
     if (this.#observing) return this.#observe(phase);
-    const { line, claims, match, request, withheld } = this.#admitted;
+    const { line, claims, withheld } = this.#admitted;
+    const judged = { subject: subjectDigest(this.#admitted), unlent: !mayBeLent(this.#context, this.#admitted) };
     this.#state = { kind: 'over' };
     const set = {
       [ROUTE_HEADER]: STREAM_ROUTE,
-      [HASH_HEADER]: sha256Hex(match.repository ?? request.path).slice(0, 16),
-      [TICKET_HEADER]: this.#context.tickets.issue(line, claims),
+      [HASH_HEADER]: judged.subject,
+      [TICKET_HEADER]: this.#context.tickets.issue(line, { ...claims, ...judged }),
     };
     return proceed(phase, { set, remove: withheld.filter((name) => !(name in set)), reroute: true });
   }

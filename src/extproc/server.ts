@@ -63,7 +63,7 @@ function serveCall(context: ListenerContext, call: ProcessCall): void {
   });
 }
 
-export async function listenForEnvoy(context: ListenerContext, address: ListenAddress): Promise<Listener> {
+export async function listenForEnvoy(current: () => ListenerContext, address: ListenAddress): Promise<Listener> {
   const definitions = loadSync([PROTO_FILE, packagedFile('proto/health.proto')], { enums: String });
   const { Process } = definitions[SERVICE_NAME] as ServiceDefinition;
   // The loader's own codecs convert every message to a plain object first, which the hot path can do without.
@@ -71,11 +71,11 @@ export async function listenForEnvoy(context: ListenerContext, address: ListenAd
   grpc.setLogVerbosity(grpc.logVerbosity.NONE);
   const server = new grpc.Server({ 'grpc.max_receive_message_length': MAX_MESSAGE_BYTES, 'grpc.enable_channelz': 0 });
   server.addService({ Process: process } as grpc.ServiceDefinition, {
-    Process: (call: ProcessCall) => serveCall(context, call),
+    Process: (call: ProcessCall) => serveCall(current(), call),
   });
   server.addService(definitions['grpc.health.v1.Health'] as ServiceDefinition, {
     Check: (_: unknown, respond: grpc.sendUnaryData<{ status: string }>) =>
-      respond(null, { status: context.activity.draining ? 'NOT_SERVING' : 'SERVING' }),
+      respond(null, { status: current().activity.draining ? 'NOT_SERVING' : 'SERVING' }),
   });
   const port = await promisify(server.bindAsync)
     .call(server, formatAddress(address), grpc.ServerCredentials.createInsecure())

@@ -1,4 +1,6 @@
 import { messageOf, toCacheError } from '../base/errors.ts';
+import { sha256Hex } from '../base/hash.ts';
+import type { Lending } from '../config/lending.ts';
 import type { Config } from '../config/schema.ts';
 import type { Engine } from '../engine/engine.ts';
 import type { Outcome } from '../engine/plan.ts';
@@ -11,15 +13,18 @@ import type { Logger } from '../telemetry/log.ts';
 import { failureOf, kindOf } from '../telemetry/traffic.ts';
 import { type TimeSplit, toTenths } from '../telemetry/waits.ts';
 import type { Activity } from './activity.ts';
+import type { ClosedOrigins } from './closed-origins.ts';
 import type { TicketClaims, Tickets } from './ticket.ts';
 
-/** What the hook and the stream port share. */
+/** What the hook and the stream port share. A reload makes another, and a request keeps the one that it met. */
 export interface ListenerContext {
   readonly config: Config;
   readonly origins: Origins;
   readonly router: Router;
   readonly engine: Engine;
   readonly policy: Policy;
+  readonly lending: Lending;
+  readonly closedOrigins: ClosedOrigins;
   readonly tickets: Tickets;
   /** What a request carries if it is the cache's own. */
   readonly loopMark: string | undefined;
@@ -30,6 +35,20 @@ export interface ListenerContext {
 
 export interface ArrivalClaims extends TicketClaims {
   readonly proxied?: ProxyTarget | undefined;
+  /** What the policy allowed, as the hook's config read the request. The stream port may have another config by now. */
+  readonly subject?: string | undefined;
+  /** The policy's `lend` rule was not asked. */
+  readonly unlent?: boolean;
+}
+
+/** Also what Envoy hashes, to choose a replica. */
+export function subjectDigest({ request, match }: Routed): string {
+  return sha256Hex(match.repository ?? request.path).slice(0, 16);
+}
+
+export function mayBeLent({ lending }: ListenerContext, { request, match }: Routed): boolean {
+  const { protocol, repository, action } = match;
+  return lending.covers({ protocol, repository, action, segments: request.segments, query: request.query });
 }
 
 /** Paths that the stream port serves with no ticket. */

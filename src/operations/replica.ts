@@ -34,7 +34,7 @@ export function knownOrigins({ origins }: OperationsContext): string[] {
 export function watchReplica(context: OperationsContext): () => Promise<ReplicaState> {
   const { events, storage, engine } = context;
   const quotas = watchQuotas(events);
-  const origins = watchOrigins(events, knownOrigins(context));
+  const origins = watchOrigins(events, () => knownOrigins(context));
   const raised = new Map<string, string | undefined>();
   events.on('problem', (topic, text) => raised.set(topic, text));
   events.on('policyReload', (succeeded) =>

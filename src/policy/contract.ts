@@ -42,5 +42,6 @@ export interface PolicyDecision {
 export interface Policy {
   /** Never throws. It returns a promise only when the policy has to wait for `http.send`. */
   decide(question: PolicyRequest): PolicyDecision | Promise<PolicyDecision>;
-  close(): Promise<void>;
+  /** It stops watching its files at once, and `http.send` after `graceMs`. */
+  close(graceMs?: number): Promise<void>;
 }

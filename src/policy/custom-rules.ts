@@ -3,6 +3,7 @@
  * away, the request is made, and the policy runs again. The pass's own verdict must not count: it was reached as if the
  * call were undefined, which makes `allow if not banned` true.
  */
+import { setTimeout as sleep } from 'node:timers/promises';
 import { withDeadline } from '../base/async.ts';
 import { CacheError, messageOf } from '../base/errors.ts';
 import { SECOND_MS } from '../base/units.ts';
@@ -14,7 +15,7 @@ import { Host, type Pass } from './builtins/host.ts';
 import { HttpSender } from './builtins/http-send.ts';
 import { policyInput } from './input.ts';
 import { encodeForPolicy } from './json.ts';
-import { fingerprint, reloadOnChange } from './reload.ts';
+import { FilesRead, reloadOnChange } from './reload.ts';
 import type { PolicyServices, RuleName, Rules } from './rules.ts';
 import { badPolicy } from './sources.ts';
 
@@ -68,7 +69,7 @@ export async function loadCustomRules(opa: OpaConfig, config: Config, { events, 
   }
 
   const files = filesOf(opa);
-  const loaded = await fingerprint(files);
+  const read = await new FilesRead().add(files);
   let policy = await load();
   if (policy.missingLend) throw badPolicy(policy.missingLend);
   if (policy.testsPassed > 0) log.info({ passed: policy.testsPassed }, "the policy's tests passed");
@@ -76,10 +77,9 @@ export async function loadCustomRules(opa: OpaConfig, config: Config, { events, 
   const reloading =
     files.length > 0 &&
     reloadOnChange({
-      files,
-      loaded,
+      read,
       signal: closing.signal,
-      load,
+      load: (next) => next.add(files).then(load),
       onLoaded(next) {
         // Keeping the last policy would go on lending after the operator has taken the rule out.
         if (next.missingLend) log.warn(`${next.missingLend}; until then, nobody may`);
@@ -111,8 +111,9 @@ export async function loadCustomRules(opa: OpaConfig, config: Config, { events, 
       const input = encodeForPolicy(policyInput(question, client));
       return decide(() => current.evaluate('team', input), host, http, FOLLOW_UP_TIMEOUT_MS);
     },
-    async close() {
+    async close(graceMs) {
       closing.abort();
+      if (graceMs) await sleep(graceMs, undefined, { ref: false });
       await Promise.all([reloading, http.close()]);
     },
   };

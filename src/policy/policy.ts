@@ -66,6 +66,6 @@ export async function loadPolicy(config: Config, services: PolicyServices): Prom
         return failed(thrown, client.host);
       }
     },
-    close: () => rules.close(),
+    close: (graceMs) => rules.close(graceMs),
   };
 }

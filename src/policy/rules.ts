@@ -26,7 +26,7 @@ export interface Rules {
   vouches?(question: PolicyRequest, client: ClientAddress): boolean | Promise<boolean>;
   /** The value of the rule `team`, whatever its type. */
   teamOf?(question: PolicyRequest, client: ClientAddress): unknown;
-  close(): Promise<void>;
+  close(graceMs?: number): Promise<void>;
 }
 
 export interface PolicyServices {

@@ -1,5 +1,6 @@
 import type { CacheError } from '../base/errors.ts';
 import type { Reply } from '../base/http.ts';
+import type { Keep } from '../base/kept.ts';
 import type { Config } from '../config/schema.ts';
 import type { Cache, Plan } from '../engine/plan.ts';
 import type { CacheRequest } from '../engine/request.ts';
@@ -20,6 +21,8 @@ export interface ProtocolContext {
   readonly cache: Cache;
   /** The ticket secrets, which every replica shares. Sign with the first, and accept any. */
   readonly secrets: readonly [string, ...string[]];
+  /** A reload makes every protocol anew. This holds what one has learnt, and what must exist only once. */
+  readonly keep: Keep;
   readonly events: Events;
   readonly log: Logger;
 }
@@ -48,7 +51,7 @@ export interface Match {
 export interface Protocol {
   /** Runs for every request, so it is quick and does no I/O. The first protocol that matches has the request. */
   match(request: CacheRequest): Match | undefined;
-  /** Begins work that has no caller. Never called by `cachew check`. */
+  /** Begins work that has no caller. Never called by `cachew check`. A reload closes the older protocol first. */
   start?(): Promise<void>;
   close?(): Promise<void>;
 }

@@ -14,7 +14,7 @@ import { inPlaceRelay } from '../protocols/relay.ts';
 export function createProtocols(context: OperationsContext): Protocol[] {
   const { config, mirrors } = context;
   return [
-    ...operationsProtocols(context),
+    ...context.keep('operations', context, operationsProtocols),
     originListProtocol(context),
     proxyHostList(context),
     ...ociProtocols(context),

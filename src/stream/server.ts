@@ -3,7 +3,7 @@ import { createServer, type IncomingMessage, type ServerResponse } from 'node:ht
 import type { AddressInfo, Socket } from 'node:net';
 import type { ListenAddress } from '../base/address.ts';
 import { MAX_TIMER_MS } from '../base/async.ts';
-import { messageOf } from '../base/errors.ts';
+import { CacheError, messageOf } from '../base/errors.ts';
 import { addHeader, contentLength, type HeaderMap } from '../base/http.ts';
 import { KIB, SECOND_MS } from '../base/units.ts';
 import type { Answer } from '../engine/plan.ts';
@@ -13,13 +13,15 @@ import { usableChallenges } from '../listener/connection-login.ts';
 import {
   type ArrivalClaims,
   type ListenerContext,
+  mayBeLent,
   OPEN_PATHS,
   type RequestContext,
   reportRequest,
+  subjectDigest,
 } from '../listener/context.ts';
 import { cannotListen, type Listener } from '../listener/listener.ts';
 import { ROUTING_HEADER_PREFIX, TICKET_HEADER } from '../listener/ticket.ts';
-import { errorPlan } from '../protocols/router.ts';
+import { errorPlan, type Routed } from '../protocols/router.ts';
 import { splitTime, waitsOf } from '../telemetry/waits.ts';
 import { clientLeft, sendReply } from './send.ts';
 import { bytesFrom, responseOn, sendSwitched, switches } from './switched.ts';
@@ -38,6 +40,14 @@ function headersOf({ rawHeaders }: IncomingMessage): HeaderMap {
       addHeader(headers, name, rawHeaders[index + 1] as string);
   }
   return headers;
+}
+
+/** An alias may now name another origin, or a login be lent that the policy was not asked about. */
+function changeSinceHook(context: ListenerContext, routed: Routed, { subject, unlent }: ArrivalClaims): unknown {
+  const changed =
+    (subject !== undefined && subject !== subjectDigest(routed)) || (unlent && mayBeLent(context, routed));
+  if (!changed) return undefined;
+  return new CacheError('config-changed', 'the config has changed what this request means; try again', { status: 503 });
 }
 
 function arrive(context: ListenerContext, incoming: IncomingMessage): RequestContext & { readonly proxied: boolean } {
@@ -67,6 +77,7 @@ function arrive(context: ListenerContext, incoming: IncomingMessage): RequestCon
     proxied: claims.proxied,
     allowedInOutage: claims.allowedInOutage,
   });
+  refusal ??= changeSinceHook(context, { request, match }, claims);
   const allowed = refusal ? { ...match, plan: () => errorPlan(match, refusal) } : match;
   return {
     request,
@@ -122,6 +133,13 @@ async function serve(
       await send(answer).catch(() => response.destroy());
     }
   }
+  // Each Envoy asks every second, which would bury the log.
+  if (
+    request.path === '/_readiness' &&
+    request.headers['user-agent'] === 'Envoy/HC' &&
+    !incoming.headers[TICKET_HEADER]
+  )
+    return;
   const relayed = ['miss', 'collapsed', 'pass'].includes(answer.outcome.result);
   const transfer = { totalMs: performance.now() - (answeredAt ?? 0), writingMs, relayed };
   reportRequest(context, current, {
@@ -145,12 +163,13 @@ function closeAfterRefusal(incoming: IncomingMessage): void {
 }
 
 /** Sends what the hook cannot: large bodies, and whatever needs an origin. */
-export async function listenForStreams(context: ListenerContext, address: ListenAddress): Promise<Listener> {
+export async function listenForStreams(latest: () => ListenerContext, address: ListenAddress): Promise<Listener> {
   // Envoy owns the idle connections. If this side closed one, a request could be on its way into it.
   const options = { maxHeaderSize: MAX_HEADER_BYTES, requestTimeout: 0, keepAliveTimeout: 0 };
-  const stallTimeoutMs = Math.min(2 * context.config.idleTimeout, MAX_TIMER_MS);
+  const stallTimeoutMs = Math.min(2 * latest().config.idleTimeout, MAX_TIMER_MS);
   const handle = (incoming: IncomingMessage, response: ServerResponse, afterSwitch?: AsyncIterable<Buffer>): void => {
     const { socket } = incoming;
+    const context = latest();
     const current = arrive(context, incoming);
     context.activity.begin();
     socket.setTimeout(stallTimeoutMs);

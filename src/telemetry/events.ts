@@ -98,6 +98,7 @@ interface EventMap {
   tierFault: [tier: string, error: unknown];
   eviction: [EvictionEvent];
   policyDecision: [decision: 'allow' | 'deny' | 'error'];
+  configApplied: [];
   policyReload: [succeeded: boolean];
   /** Puts a line at the top of the status page until the same `topic` comes with no text. A topic is a metric label. */
   problem: [topic: string, text: string | undefined];

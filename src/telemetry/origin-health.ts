@@ -113,10 +113,10 @@ function verdictOf({ status }: OriginRequestEvent): Verdict {
 /** The `known` origins are always there. Any other appears once it has answered, so a mistyped host raises no alarm. */
 export function watchOrigins(
   events: Events,
-  known: readonly string[],
+  known: () => readonly string[],
   now: () => number = Date.now,
 ): () => OriginHealth[] {
-  const listed = new Map(known.map((name) => [name, new OriginWatch()]));
+  const listed = new Map(known().map((name) => [name, new OriginWatch()]));
   const unlisted = new LRUCache<string, OriginWatch>({ max: MAX_UNLISTED_ORIGINS });
 
   function watchOf(subject: OriginSubject, answered: boolean): OriginWatch | undefined {
@@ -146,6 +146,14 @@ export function watchOrigins(
   });
   events.on('originBodyEnded', (subject, _, error) => {
     if (error !== undefined) watchOf(subject, false)?.note('failed', now(), error);
+  });
+  events.on('configApplied', () => {
+    const names = known();
+    for (const name of listed.keys()) if (!names.includes(name)) listed.delete(name);
+    for (const name of names) {
+      listed.set(name, listed.get(name) ?? unlisted.get(name) ?? new OriginWatch());
+      unlisted.delete(name);
+    }
   });
   return () => [...listed, ...unlisted].map(([name, watch]) => watch.health(name, now()));
 }

@@ -1,11 +1,12 @@
 import assert from 'node:assert/strict';
-import { statSync } from 'node:fs';
+import { appendFileSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { after, before, describe, it } from 'node:test';
 import { parse } from 'yaml';
 import { PINNED_VERSIONS } from '../../src/tools/pins.ts';
 import { clone } from '../support/git.ts';
 import { startGitOrigin } from '../support/git-origin.ts';
+import { request } from '../support/http.ts';
 import { cachew, run } from '../support/process.ts';
 import { eventually } from '../support/scratch.ts';
 import { debianTool } from '../support/tools.ts';
@@ -38,9 +39,9 @@ describe('docker compose config', () => {
       [...text.matchAll(/\/etc\/cachew\/([\w-]+\.sh)/g)].map(([, name]) =>
         withScripts(shipped(`envoy/compose/${name}`)),
       );
-    for (const [name, { entrypoint, healthcheck, volumes }] of Object.entries(services)) {
+    for (const [name, { entrypoint, command, healthcheck, volumes }] of Object.entries(services)) {
       const mounted = volumes.map(({ target }) => target);
-      for (const folder of named(withScripts(JSON.stringify([entrypoint, healthcheck]))))
+      for (const folder of named(withScripts(JSON.stringify([entrypoint, command, healthcheck]))))
         assert.ok(mounted.includes(folder), `${name} lacks ${folder}`);
     }
   });
@@ -98,8 +99,6 @@ describe("the compose file's services, as processes", () => {
     () => secret('admin-token'),
   );
 
-  it('keeps the renewer running with nothing to renew', () => assert.ok(project.isRunning('certificates')));
-
   it('makes its own secrets, which only its user can read', () => {
     assert.equal(new Set(secrets().filter((value) => /^[0-9a-f]{64}$/.test(value))).size, 3);
     assert.equal(statSync(join(project.root, '/var/lib/cachew-secrets/admin-token')).mode & 0o077, 0);
@@ -113,7 +112,7 @@ describe("the compose file's services, as processes", () => {
   });
 
   it("points Envoy at the service's host, which must be a host", async () => {
-    const clusters = parse(project.read('/var/lib/cachew-envoy/envoy.yaml')).static_resources.clusters;
+    const clusters = parse(project.read('/var/lib/cachew-envoy/envoy/clusters.json')).resources;
     assert.deepEqual(valuesOf(clusters.slice(0, 2), 'socket_address'), [
       { address: 'localhost', port_value: project.ports[9001] },
       { address: 'localhost', port_value: project.ports[9002] },
@@ -174,6 +173,23 @@ describe("the compose file's egress, as processes", () => {
     const { name } = await newRepository({ origin });
     const env = { ...project.environmentOf('job'), HTTPS_PROXY: `http://127.0.0.1:${project.ports[8080]}` };
     const cloneOnce = async () => (await origin.count(() => clone(`https://github.com/${name}`, [], { env }))).packs;
-    assert.deepEqual([await cloneOnce(), await cloneOnce(), project.isRunning('certificates')], [1, 0, true]);
+    assert.deepEqual([await cloneOnce(), await cloneOnce(), project.isRunning('envoy-config')], [1, 0, true]);
+  });
+
+  it('serves a host that is added to the config, at the proxy and the egress, with no restart', async () => {
+    const { name } = await newRepository({ origin });
+    appendFileSync(join(project.root, '/etc/cachew/cachew.hcl'), origin.block('', { name: 'added.test' }));
+    const [proxy, caFile] = [`http://127.0.0.1:${project.ports[8080]}`, join(project.root, 'new-ca.pem')];
+    const env = { GIT_SSL_CAINFO: caFile };
+    await eventually(async () => {
+      writeFileSync(caFile, (await request(proxy, '/api/v1/proxy-ca.pem')).text);
+      return clone(`https://added.test/${name}`, [], { env: { ...env, HTTPS_PROXY: proxy } });
+    });
+    const egress = `added.test:${project.ports[443]}`;
+    const config = { 'http.curloptResolve': `${egress}:127.0.0.1` };
+    const { packs } = await origin.count(() =>
+      eventually(() => clone(`https://${egress}/${name}`, [], { env, config })),
+    );
+    assert.equal(packs, 0);
   });
 });

@@ -36,7 +36,7 @@ export async function composeProject(origin, path = undefined, edits = {}) {
     '0.0.0.0': '127.0.0.1',
     'redis://redis:': 'redis://127.0.0.1:',
     // A name, so that Envoy's clusters are of the kind that they are in Docker.
-    '--service-host cachew': '--service-host localhost',
+    '--service-host=cachew': '--service-host=localhost',
     '"https://github.com"': `"${origin.url}"\n  ca-file = "${origin.caFile}"`,
     'unlisted-origins = "public"': 'unlisted-origins = "deny"',
     ...edits,
@@ -75,7 +75,10 @@ export async function composeProject(origin, path = undefined, edits = {}) {
     const options = { env: { ...env, ...Object.fromEntries(own) } };
     const words = [...entrypoint, ...(command ?? [])];
     if (!restart) return invoke(mustRun, words, options);
-    if (words[0] === 'envoy') assertEnvoyStaysOnLoopback(parse(read(words.at(-1))));
+    if (words[0] === 'envoy')
+      assertEnvoyStaysOnLoopback(
+        ['listeners', 'clusters'].map((kind) => parse(read(words.at(-1).replace('.json', `/${kind}.json`)))),
+      );
     running.set(name, invoke(launch, words, options));
     if (healthcheck) await untilUp(running.get(name), () => isHealthy(name));
   }
@@ -93,7 +96,7 @@ export async function composeProject(origin, path = undefined, edits = {}) {
     /** A container's variables. */
     environmentOf: (name) => JSON.parse(rewrite(JSON.stringify(services[name].environment), folders)),
     async down() {
-      for (const name of ['egress', 'envoy', 'certificates', 'cachew', 'redis']) await stop(name);
+      for (const name of ['egress', 'envoy', 'envoy-config', 'cachew', 'redis']) await stop(name);
       started.clear();
     },
     get way() {

@@ -116,7 +116,8 @@ describe('every copy of the filter', () => {
     const [needed] = valuesOf(generated, 'request_attributes');
     for (const asked of [...valuesOf(copies, 'request_attributes'), ...valuesOf(gateway, 'attributes')])
       assert.deepEqual(
-        needed.filter((name) => !asked.includes(name)),
+        // Only generated routes state their URL.
+        needed.filter((name) => !asked.includes(name) && !name.includes('route_metadata')),
         [],
       );
   });

@@ -180,9 +180,9 @@ describe('a download', () => {
 
   it('has a ticket that expires, and that outlives a change of secret', () => {
     const ticket = { oid: 'a'.repeat(64), size: 1, linkId: 'id', expiresAtMs: Date.now() + 60_000 };
-    assert.deepEqual(checkTicket(['new', 'old'], 'url', ticket.oid, issueTicket('old', 'url', ticket)), ticket);
+    assert.deepEqual(checkTicket(['new', 'old'], ['url'], ticket.oid, issueTicket('old', 'url', ticket)), ticket);
     const expired = issueTicket('old', 'url', { ...ticket, expiresAtMs: Date.now() - 1 });
-    assert.throws(() => checkTicket(['old'], 'url', ticket.oid, expired), /expired/);
+    assert.throws(() => checkTicket(['old'], ['url'], ticket.oid, expired), /expired/);
   });
 
   for (const [fault, spoil] of Object.entries({

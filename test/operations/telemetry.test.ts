@@ -149,7 +149,11 @@ it('keeps a failure through a flood of hits, and no more requests than its limit
 it('follows an origin through an outage, a rate limit and a quiet time, and ignores a host that never answered', () => {
   const events = new Events();
   let nowMs = 0;
-  const origins = watchOrigins(events, ['forge'], () => nowMs);
+  const origins = watchOrigins(
+    events,
+    () => ['forge'],
+    () => nowMs,
+  );
   function answer(...statuses) {
     for (const status of statuses) {
       nowMs += 1000;

@@ -100,7 +100,7 @@ it('renews a leaf on its hourly check, a month after it was made', async (t) => 
 
   const due = await issuedAgo(31);
   t.mock.timers.enable({ apis: ['setInterval'] });
-  keepRenewed(config, log);
+  keepRenewed({ config, log });
   t.mock.timers.tick(DAY_MS / 24);
   await eventually(() => leafOf(config, 'a.test') !== due);
   assert.ok(Date.parse(new X509Certificate(leafOf(config, 'a.test')).validTo) > Date.now() + 88 * DAY_MS);

@@ -1,4 +1,4 @@
-import { mkdirSync, writeFileSync } from 'node:fs';
+import { mkdirSync, renameSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { parseConfig } from '../../src/config/load.ts';
 import { envoyBootstrap } from '../../src/envoy/bootstrap.ts';
@@ -23,6 +23,27 @@ export async function startEnvoy(bootstrap, port, { version = undefined, concurr
   const envoy = launch(await installTool('envoy', { version }), args);
   await untilReady(envoy, async () => envoy.stderr.includes('starting workers') && (await isListening(port)));
   return envoy;
+}
+
+export const logLines = (output) =>
+  output
+    .split('\n')
+    .slice(0, -1)
+    .filter((line) => line.startsWith('{'))
+    .map((line) => JSON.parse(line));
+
+/** As an editor saves: by a rename. */
+export function saveFile(file, content) {
+  writeFileSync(`${file}.new`, content);
+  renameSync(`${file}.new`, file);
+}
+
+/** Runs `change`, and gives the log line with which the next reload ends. `output` gives the log so far. */
+export async function nextReload(output, change) {
+  const endings = () => logLines(output()).filter(({ msg }) => /reload(ed)? the config|edited config/.test(msg));
+  const before = endings().length;
+  await change();
+  return eventually(() => endings()[before], 'a reload');
 }
 
 /** One `cachew serve` process, which can be stopped and started again on the same state and ports. */
@@ -51,6 +72,12 @@ async function prepareReplica(directory, name, source, { env, quiet }) {
       programs.push(launch(process.execPath, [CLI, 'serve', '--config', configFile], { env, quiet }));
       await untilReady(programs.at(-1), () => isListening(hookPort));
     },
+    /** Saves the config as `edit` changes its first text, and waits for the reload. */
+    reconfigure: (edit) =>
+      nextReload(
+        () => replica.output,
+        () => saveFile(configFile, edit(text)),
+      ),
     stop: (signal = 'SIGKILL') => programs.at(-1)?.stop(signal),
   };
   return replica;
@@ -60,7 +87,8 @@ async function prepareReplica(directory, name, source, { env, quiet }) {
  * Real Envoy, on the config that `cachew up` would give it, in front of one or more real services.
  *
  * `config` is HCL without `state`, `bind` or `listen`, and `files` are written beside it. With several `replicas`, Envoy
- * takes turns among their hooks and hashes among their stream ports. `editEnvoy` may change the bootstrap in place.
+ * takes turns among their hooks and hashes among their stream ports. It then checks their health only with `healthChecks`,
+ * since a replica joins the ring up to a second after its start. `editEnvoy` may change the bootstrap in place.
  *
  * `proxy` adds `strategy proxy {}`. A client then needs only the variables of `await stack.proxyEnv()`.
  */
@@ -69,6 +97,7 @@ export async function startStack({
   files = {},
   env = {},
   replicas: count = 1,
+  healthChecks = count === 1,
   tls = false,
   proxy = false,
   quiet = false,
@@ -102,6 +131,7 @@ export async function startStack({
     bootstrap.static_resources.clusters[index].load_assignment.endpoints[0].lb_endpoints = replicas.map((replica) => ({
       endpoint: { address: { socket_address: { address: '127.0.0.1', port_value: replica[field] } } },
     }));
+    if (!healthChecks) delete bootstrap.static_resources.clusters[index].health_checks;
   }
   await editEnvoy(bootstrap);
 
@@ -135,14 +165,7 @@ export async function startStack({
     /** Runs a client command against this stack. */
     cachew: (args, options = {}) => cachew(args, { ...options, env: { CACHEW_URL: url, ...options.env } }),
     /** The log lines so far. They are written in batches, so wait for one with `eventually`. */
-    logs: () =>
-      replicas.flatMap(({ output }) =>
-        output
-          .split('\n')
-          .slice(0, -1)
-          .filter((line) => line.startsWith('{'))
-          .map((line) => JSON.parse(line)),
-      ),
+    logs: () => replicas.flatMap(({ output }) => logLines(output)),
     close: () => Promise.all([stack.envoy?.stop(), ...replicas.map((replica) => replica.stop())]),
   };
   const started = await Promise.allSettled([stack.startEnvoy(), ...replicas.map((replica) => replica.start())]);

@@ -27,6 +27,11 @@ export function addServerCommands(program: Command): void {
   withConfig('envoy-config', 'print the Envoy config that "up" runs')
     .option('--service-host <host>', 'where Envoy finds the service, if it is on another host or in another container')
     .option('--egress <address>', "listen only there, and serve only the proxy's hosts, by SNI")
+    .option(
+      '--directory <folder>',
+      'print nothing, and write envoy.json and its xDS files there; --egress adds egress.json',
+    )
+    .option('--watch', 'keep that folder and the certificates current until stopped, so that Envoy needs no restart')
     .action(async (options: EnvoyConfigOptions) =>
       (await import('../server/envoy-config.ts')).printEnvoyConfig(options),
     );

@@ -19,13 +19,17 @@ export async function checkCertificate({ tls }: Config): Promise<void> {
   }
 }
 
+export function checkOriginAuthorities(config: Config): Promise<void> {
+  return new Connections(config, new Origins(config.origins), process.env).close();
+}
+
 /** Reads everything that a start would, and writes nothing. */
 export async function check(options: ConfigOption): Promise<void> {
   const { config, log } = await loadSetting(options);
   await checkCertificate(config);
   await checkGivenAuthority(config);
   await checkCredentials(config);
-  await new Connections(config, new Origins(config.origins), process.env).close();
+  await checkOriginAuthorities(config);
   await (await loadPolicy(config, { events: new Events(), log })).close();
   console.log(`${options.config ?? 'The default config'} is valid.`);
 }

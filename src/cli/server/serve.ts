@@ -1,6 +1,8 @@
 import { formatAddress } from '../../base/address.ts';
-import { keepRenewed } from '../../envoy/host-certificates.ts';
+import { hasHostCertificates, keepRenewed } from '../../envoy/host-certificates.ts';
 import { startService } from '../../service/service.ts';
+import { hostCertificates } from './certificates.ts';
+import { keepReloading } from './reload.ts';
 import { prepareRuntime } from './runtime.ts';
 import { type ConfigOption, loadSetting, serviceAddresses } from './setting.ts';
 import { shutdownRequested } from './shutdown.ts';
@@ -11,9 +13,16 @@ export async function serve(options: ConfigOption): Promise<void> {
   prepareRuntime(setting);
   const shutdown = shutdownRequested(setting);
   const service = await startService(config, serviceAddresses(config, 'fixed'), log);
-  keepRenewed(config, log);
+  keepRenewed(setting);
+  const stopReloading = await keepReloading(
+    setting,
+    [service, hostCertificates(log, hasHostCertificates)],
+    service.events,
+  );
   const { extproc, stream } = service.addresses;
   log.info({ extproc: formatAddress(extproc), stream: formatAddress(stream) }, 'ready');
-  await service.stop(await shutdown);
+  const deadline = await shutdown;
+  await stopReloading();
+  await service.stop(deadline);
   process.exit(0);
 }

@@ -1,14 +1,14 @@
 import { formatAddress, type ListenAddress } from '../../base/address.ts';
 import { CacheError } from '../../base/errors.ts';
 import type { Config } from '../../config/schema.ts';
-import { envoyBootstrap } from '../../envoy/bootstrap.ts';
-import { listenerCertificate, trustedCaFile } from '../../envoy/certificates.ts';
 import { reachable } from '../../envoy/clusters.ts';
-import { issueHostCertificates, keepRenewed } from '../../envoy/host-certificates.ts';
-import { EnvoySupervisor } from '../../envoy/supervisor.ts';
+import { keepRenewed } from '../../envoy/host-certificates.ts';
+import type { EnvoySupervisor } from '../../envoy/supervisor.ts';
 import { startService } from '../../service/service.ts';
 import { findTool } from '../../tools/tools.ts';
 import { checkCertificate } from './check.ts';
+import { startEnvoy } from './own-envoy.ts';
+import { keepReloading } from './reload.ts';
 import { prepareRuntime } from './runtime.ts';
 import { type ConfigOption, loadSetting, serviceAddresses } from './setting.ts';
 import { shutdownRequested } from './shutdown.ts';
@@ -29,23 +29,22 @@ export async function up(options: ConfigOption): Promise<void> {
   prepareRuntime(setting);
   const shutdown = shutdownRequested(setting);
   const service = await startService(config, serviceAddresses(config, 'free'), log);
-  let envoy: EnvoySupervisor | undefined;
+  let supervisor: EnvoySupervisor | undefined;
   try {
-    const certificate = await listenerCertificate(config);
-    const proxyCa = await issueHostCertificates(config, log);
-    keepRenewed(config, log);
-    const input = { config, environment: process.env, ...service.addresses, certificate, proxyCa };
-    const bootstrap = envoyBootstrap({ ...input, trustedCaFile: await trustedCaFile(config) });
-    envoy = await EnvoySupervisor.start(binary, bootstrap, config.state, log);
-    const listeners = await envoy.addresses();
-    console.log(welcome(config, listeners, certificate?.caFile) + proxyHelp(config, listeners.get('cachew-http')));
-    const ending = await Promise.race([shutdown, envoy.failure]);
+    const envoy = await startEnvoy(binary, setting, service.addresses);
+    supervisor = envoy.supervisor;
+    keepRenewed(setting);
+    const stopReloading = await keepReloading(setting, [service, envoy], service.events);
+    const listeners = await supervisor.addresses();
+    console.log(welcome(config, listeners, envoy.caFile) + proxyHelp(config, listeners.get('cachew-http')));
+    const ending = await Promise.race([shutdown, supervisor.failure]);
+    await stopReloading();
     if (ending instanceof Error) throw ending;
-    await envoy.beginDrain();
+    await supervisor.beginDrain();
     await service.stop(ending);
-    await envoy.finishRequests(ending);
+    await supervisor.finishRequests(ending);
   } finally {
-    await envoy?.stop();
+    await supervisor?.stop();
     await service.stop(AbortSignal.abort());
   }
   process.exit(0);

@@ -12,9 +12,13 @@ import { gitProtocol } from './upload-pack/upload-pack.ts';
 
 /** `mirrors` must be started before these, and closed after them. */
 export function gitProtocols(shared: ProtocolContext, git: GitConfig, mirrors: Mirrors): Protocol[] {
-  const base = { ...shared, git, mirrors, states: new RepositoryStates() };
-  const context = { ...base, outages: new OutageRecords(base) };
-  shared.cache.onPurge(async (name) => context.states.purge(name));
+  const states = shared.keep('git refs', shared, ({ cache }) => {
+    const made = new RepositoryStates();
+    cache.onPurge(async (name) => made.purge(name));
+    return made;
+  });
+  const base = { ...shared, git, mirrors, states };
+  const context = { ...base, outages: shared.keep('git outages', base, (latest) => new OutageRecords(latest)) };
   // Git itself comes last, since it passes on what it does not know.
   return [snapshotProtocol(context), readyPackProtocol(context), lfsProtocol(context), gitProtocol(context)];
 }

@@ -8,7 +8,7 @@ import type { Match, Protocol, ProtocolContext } from '../protocol.ts';
 import { actionOf } from '../relay.ts';
 import { TOKEN_PREFIX } from './caller.ts';
 import { ContentRead } from './content.ts';
-import type { OciContext } from './context.ts';
+import type { OciContext, Proof } from './context.ts';
 import { type ApiPath, parseApiPath } from './endpoint.ts';
 import { explain } from './errors.ts';
 import { Links } from './links.ts';
@@ -26,15 +26,26 @@ const MAX_PROOFS = 50_000;
 export function ociProtocols(service: ProtocolContext): Protocol[] {
   const { oci } = service.config;
   if (!oci) return [];
+  const tokenReuseMs = oci.grantTtl * TOKEN_SHARE_OF_GRANT;
   const context: OciContext = {
     ...service,
+    ...service.keep('oci', service, ({ cache }) => ({
+      links: new Links(cache),
+      proofs: new LRUCache<string, Proof>({ max: MAX_PROOFS }),
+      knownPrivate: new LRUCache<string, true>({
+        max: MAX_REMEMBERED_REPOSITORIES,
+        ttl: HOUR_MS,
+        updateAgeOnHas: true,
+      }),
+    })),
     oci,
-    registries: new RegistryClient(service, oci.grantTtl * TOKEN_SHARE_OF_GRANT),
-    links: new Links(service.cache),
-    proofs: new LRUCache({ max: MAX_PROOFS }),
+    registries: service.keep(
+      `oci tokens ${tokenReuseMs}`,
+      service,
+      (latest) => new RegistryClient(latest, tokenReuseMs),
+    ),
     tokens: new TokenCipher(service.secrets, TOKEN_PREFIX),
     uploadPaths: new TokenCipher(service.secrets, 'cachew-upload1.'),
-    knownPrivate: new LRUCache({ max: MAX_REMEMBERED_REPOSITORIES, ttl: HOUR_MS, updateAgeOnHas: true }),
   };
   return [{ match: (request) => (request.segments[0] === 'v2' ? matchOrRefuse(context, request) : undefined) }];
 }

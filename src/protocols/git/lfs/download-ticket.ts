@@ -12,19 +12,19 @@ export interface DownloadTicket extends LfsObject {
   readonly linkId: string;
 }
 
-export function issueTicket(secret: string, repositoryUrl: string, ticket: DownloadTicket): string {
+export function issueTicket(secret: string, scope: string, ticket: DownloadTicket): string {
   const claims = `1.${ticket.size}.${Math.floor(ticket.expiresAtMs)}.${ticket.linkId}`;
-  return signToken(secret, ['lfs-ticket', repositoryUrl, ticket.oid], claims);
+  return signToken(secret, ['lfs-ticket', scope, ticket.oid], claims);
 }
 
 /** Throws a 403 unless the ticket is good, after which git-lfs makes its batch call again. */
 export function checkTicket(
   secrets: readonly string[],
-  repositoryUrl: string,
+  scopes: readonly string[],
   oid: string,
   text: string,
 ): DownloadTicket {
-  const payload = verifiedPayload(secrets, ['lfs-ticket', repositoryUrl, oid], text) ?? '';
+  const payload = scopes.map((scope) => verifiedPayload(secrets, ['lfs-ticket', scope, oid], text)).find(Boolean) ?? '';
   const [, size, expiresAtMs, linkId] = /^1\.(\d+)\.(\d+)\.([\w-]+)$/.exec(payload) ?? [];
   if (!linkId) {
     throw new CacheError('bad-ticket', 'this link is not for this object; get one from the batch API', { status: 403 });

@@ -45,9 +45,16 @@ export class KnownActions {
   }
 }
 
-export function downloadUrl({ request, location, context, url }: Remote, ticket: DownloadTicket): string {
+/** What a ticket may be bound to; a new one takes the first. One that a loan got ends with that loan. */
+export function ticketScopes({ url, borrows, access }: Remote): [string, ...string[]] {
+  return borrows ? [`${url} ${access.credential}`, url] : [url];
+}
+
+export function downloadUrl(remote: Remote, ticket: DownloadTicket): string {
+  const { request, location, context } = remote;
+  const [scope] = ticketScopes(remote);
   const repository = request.baseUrl + location.prefix + location.path;
-  return `${repository}/${DOWNLOAD_ENDPOINT}/${ticket.oid}?ticket=${issueTicket(context.secrets[0], url, ticket)}`;
+  return `${repository}/${DOWNLOAD_ENDPOINT}/${ticket.oid}?ticket=${issueTicket(context.secrets[0], scope, ticket)}`;
 }
 
 /** Makes a batch call as the caller, and gives what the origin offers. */

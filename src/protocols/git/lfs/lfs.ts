@@ -5,7 +5,7 @@ import type { GitContext } from '../context.ts';
 import { locateRepository } from '../location.ts';
 import { Remote } from '../remote.ts';
 import { batchPlan } from './batch.ts';
-import { DOWNLOAD_ENDPOINT, KnownActions, objectPlan } from './download.ts';
+import { DOWNLOAD_ENDPOINT, KnownActions, objectPlan, ticketScopes } from './download.ts';
 import { checkTicket } from './download-ticket.ts';
 import { BATCH_ENDPOINT, lfsError } from './messages.ts';
 
@@ -14,7 +14,7 @@ const DOWNLOAD = new RegExp(`/${DOWNLOAD_ENDPOINT}/[0-9a-f]{64}$`);
 const ENDPOINTS: Readonly<Record<string, RegExp>> = { POST: BATCH, GET: DOWNLOAD, HEAD: DOWNLOAD };
 
 export function lfsProtocol(context: GitContext): Protocol {
-  const links = new KnownActions();
+  const links = context.keep('lfs links', context, () => new KnownActions());
   return {
     match(request) {
       const endpoint = request.path.includes('/info/lfs/') ? ENDPOINTS[request.method] : undefined;
@@ -31,7 +31,7 @@ export function lfsProtocol(context: GitContext): Protocol {
           const remote = new Remote(context, request, location, 'lfs');
           if (endpoint === BATCH) return batchPlan(remote, links);
           const text = new URLSearchParams(request.query).get('ticket') ?? '';
-          const ticket = checkTicket(context.secrets, remote.url, request.segments.at(-1) ?? '', text);
+          const ticket = checkTicket(context.secrets, ticketScopes(remote), request.segments.at(-1) ?? '', text);
           return objectPlan(remote, ticket, links.find(ticket.linkId));
         },
       };

@@ -1,5 +1,6 @@
 /** Decides which repositories have a mirror, and keeps those mirrors current, compact and within their budget. */
 import { join } from 'node:path';
+import { isDeepStrictEqual } from 'node:util';
 import { CacheError, codeOf, messageOf, toCacheError } from '../../../base/errors.ts';
 import { type GitConfig, repositorySettings } from '../../../config/blocks/git.ts';
 import type { ProtocolContext } from '../../protocol.ts';
@@ -35,11 +36,11 @@ const BLAMELESS_FAULTS = ['mirror-refused', 'mirror-gone', 'mirror-corrupt', 'pu
 
 export class Mirrors {
   readonly git: GitRunner = new GitRunner();
-  readonly #context: MirrorsContext;
-  readonly #config: GitConfig;
   readonly #registry: MirrorRegistry;
   readonly #demand = new MirrorDemand();
   readonly #loaded: Promise<void>;
+  #context: MirrorsContext;
+  #config: GitConfig;
   #timer: NodeJS.Timeout | undefined;
   #tending = false;
   #closedFor: CacheError | undefined;
@@ -66,7 +67,21 @@ export class Mirrors {
 
   async start(): Promise<void> {
     await this.#loaded;
+    clearInterval(this.#timer);
     this.#timer = setInterval(() => void this.#tend(), roundIntervalMs(this.#config, this.#maxTtlMs)).unref();
+  }
+
+  /** For a reload. Upkeep stops until the next `start`, and with git turned off the mirrors only wait on disk. */
+  reconfigure(context: MirrorsContext, config: GitConfig | undefined): void {
+    clearInterval(this.#timer);
+    const same = isDeepStrictEqual([this.#config, this.#context.config.origins], [config, context.config.origins]);
+    if (!config) return;
+    [this.#context, this.#config] = [context, config];
+    if (same) return;
+    // The edit may be what mends a mirror.
+    for (const { name } of this.#demand.troubled()) this.#demand.forget(name);
+    this.#registry.reconfigure(config, context.origins);
+    this.#trim();
   }
 
   async close(): Promise<void> {

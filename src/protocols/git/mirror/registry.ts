@@ -39,8 +39,7 @@ function sizeOf(mirrors: readonly Mirror[]): number {
 }
 
 export class MirrorRegistry {
-  readonly #parts: RegistryOptions;
-  readonly #limitBytes: number;
+  #parts: RegistryOptions;
   readonly #builds = new Semaphore(MAX_BUILDS);
   readonly #byUrl = new Map<string, Mirror>();
   /** Out of the registry, and still on disk until their readers finish. */
@@ -49,7 +48,10 @@ export class MirrorRegistry {
 
   constructor(parts: RegistryOptions) {
     this.#parts = parts;
-    this.#limitBytes = parts.config.mirrorLimitMb * MIB;
+  }
+
+  get #limitBytes(): number {
+    return this.#parts.config.mirrorLimitMb * MIB;
   }
 
   get all(): Mirror[] {
@@ -62,14 +64,13 @@ export class MirrorRegistry {
 
   /** Removes half-built mirrors, old leases, and mirrors that the config no longer allows. */
   async load(): Promise<void> {
-    const { directory: root, origins, config } = this.#parts;
+    const { directory: root } = this.#parts;
     await mkdir(root, { recursive: true, mode: 0o700 });
     for (const entry of await readdir(root)) {
       const directory = join(root, entry);
       const record = await readMirrorRecord(directory);
-      const origin = record && origins.byHost(record.origin);
-      const target = record && origin && { origin, path: record.path, name: record.name };
-      if (target && urlOf(target) === record.url && mayMirror(config, target) && !this.find(target)) {
+      const target = record && this.#allowedTarget(record);
+      if (target && !this.find(target)) {
         const mirror = this.add(target, directory, record);
         mirror.stats = await mirror.repository.stats();
       } else {
@@ -78,10 +79,21 @@ export class MirrorRegistry {
     }
   }
 
+  /** Removes the mirrors that a start would, and gives the others their new settings. */
+  reconfigure(config: GitConfig, origins: Origins): void {
+    this.#parts = { ...this.#parts, config, origins };
+    for (const mirror of this.all) {
+      const { target } = mirror;
+      if (this.#allowedTarget({ ...target, origin: target.origin.name, url: urlOf(target) }))
+        Object.assign(mirror.settings, repositorySettings(config, target.name));
+      else this.discard(mirror, 'reconfigured');
+    }
+  }
+
   add({ origin, path, name }: RepositoryAddress, directory = this.#newDirectory(), record?: MirrorRecord): Mirror {
     const { git, config, onCorrupt } = this.#parts;
     const target = { origin, path, name };
-    const settings = repositorySettings(config, name);
+    const settings = { ...repositorySettings(config, name) };
     // A mirror that the config only allows never pushes out one that it asks for.
     const roomBytes = (): number =>
       this.#limitBytes - (settings.mirror === 'always' ? 0 : sizeOf(this.all.filter(isRequired)));
@@ -149,6 +161,13 @@ export class MirrorRegistry {
       ...[...this.all, ...this.#leaving].map((mirror) => mirror.close(reason)),
       ...[...this.#leases.keys()].map((lease) => lease.revoke(reason)),
     ]);
+  }
+
+  #allowedTarget(record: Pick<MirrorRecord, 'origin' | 'url' | 'path' | 'name'>): RepositoryAddress | undefined {
+    const origin = this.#parts.origins.byHost(record.origin);
+    const target = origin && { origin, path: record.path, name: record.name };
+    const same = target && origin.name === record.origin && urlOf(target) === record.url;
+    return same && mayMirror(this.#parts.config, target) ? target : undefined;
   }
 
   async #remove(mirror: Mirror, reason?: CacheError): Promise<void> {

@@ -88,15 +88,17 @@ export class Indexer {
   readonly #context: GitContext;
   readonly #folder: string;
   readonly #places = new Semaphore(MAX_INDEXINGS);
+  #swept: Promise<void> | undefined;
 
   constructor(context: GitContext) {
     this.#context = context;
     this.#folder = join(context.config.state, 'ready-packs');
   }
 
-  /** Removes what an earlier process left. */
+  /** Removes what an earlier process left. After a reload, the folder is in use. */
   sweep(): Promise<void> {
-    return rm(this.#folder, { recursive: true, force: true });
+    this.#swept ??= rm(this.#folder, { recursive: true, force: true });
+    return this.#swept;
   }
 
   async open(format: ObjectFormat, signal: AbortSignal): Promise<ScratchRepository> {

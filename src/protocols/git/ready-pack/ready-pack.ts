@@ -23,8 +23,8 @@ const ENDPOINT = new RegExp(`/${READY_PACK_ENDPOINT}$`);
 const refuse = (reason: string): Plan => replyPlan(reason, unsuitable(reason));
 
 export function readyPackProtocol(context: GitContext): Protocol {
-  const indexer = new Indexer(context);
-  const bases = new Bases(context);
+  const indexer = context.keep('indexer', context, (latest) => new Indexer(latest));
+  const bases = context.keep('ready packs', context, (latest) => new Bases(latest));
 
   async function planFor(remote: Remote, body: RequestBody, call: Call): Promise<Plan> {
     // A fill outlives the request, and with it any file that held the body.

@@ -186,7 +186,9 @@ export class RepositoryStates {
   };
 
   of(address: RepositoryAddress): RepositoryState {
-    const state = this.#byUrl.get(urlOf(address)) ?? new RepositoryState(this.#memory, address.name);
+    const known = this.#byUrl.get(urlOf(address));
+    // A reload may have given the origin another name.
+    const state = known?.name === address.name ? known : new RepositoryState(this.#memory, address.name);
     this.#byUrl.set(urlOf(address), state);
     return state;
   }

@@ -44,8 +44,8 @@ function catchesUpItself({ request }: Remote): boolean {
 }
 
 export function snapshotProtocol(context: GitContext): Protocol {
-  const catalog = new Catalog(context);
-  const schedule = new Schedule(context, catalog);
+  const catalog = context.keep('snapshots', context, (latest) => new Catalog(latest));
+  const schedule = context.keep('snapshot schedule', context, (latest) => new Schedule(latest, catalog));
 
   /** `undefined` if it holds what a clone that this caller made now would not. */
   async function judge(remote: Remote, snapshot: Snapshot, askedAtMs: number, call: Call): Promise<Choice | undefined> {
