@@ -1,6 +1,7 @@
 # Rendered from ../helm by `npm run manifests`, which overwrites edits.
 
-# Envoy's config is made from the service's own cachew.hcl, so a host is listed once.
+# Envoy's config is made from the service's own cachew.hcl, so a host is listed once. It follows an edit, and a renewed
+# certificate, with no restart.
 apiVersion: apps/v1
 kind: Deployment
 metadata:
@@ -36,14 +37,14 @@ spec:
           labelSelector:
             matchLabels: { app.kubernetes.io/instance: cachew-egress }
       initContainers:
-        - name: config
-          command:
-            - sh
-            - -ec
-            - >-
-              cachew envoy-config --config /etc/cachew/cachew.hcl --egress 0.0.0.0:8443
-              --service-host cachew-replicas.cachew.svc.cluster.local >/var/lib/cachew/envoy.yaml
+        - name: first-config
           image: cachew-envoy
+          args:
+            - envoy-config
+            - --config=/etc/cachew/cachew.hcl
+            - --directory=/var/lib/cachew
+            - --service-host=cachew-replicas.cachew.svc.cluster.local
+            - --egress=0.0.0.0:8443
           env:
             - { name: CACHEW_CA_CERT, value: /etc/cachew-ca/tls.crt }
             - { name: CACHEW_CA_KEY, value: /etc/cachew-ca/tls.key }
@@ -65,7 +66,9 @@ spec:
       containers:
         - name: envoy
           image: envoyproxy/envoy:v1.40.2
-          command: [envoy, --disable-hot-restart, --concurrency, "2", --log-level, warn, -c, /var/lib/cachew/envoy.yaml]
+          # A connection to a listener that an edit has replaced ends after its request, however long that takes.
+          command: [envoy, --disable-hot-restart, --concurrency, "2", --log-level, warn]
+          args: [--drain-strategy, immediate, --drain-time-s, "86400", -c, /var/lib/cachew/egress.json]
           ports:
             - { name: tls, containerPort: 8443 }
           readinessProbe:
@@ -85,13 +88,18 @@ spec:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true
             capabilities: { drop: [ALL] }
-          # It gets each host's key, and not the CA's. From the ConfigMap it reads an origin's ca-file.
+          # It gets each host's key, and not the CA's.
           volumeMounts:
-            - { name: config, mountPath: /etc/cachew, readOnly: true }
             - { name: state, mountPath: /var/lib/cachew, readOnly: true }
-        - name: certificates
-          args: [certificates, --renew, --config, /etc/cachew/cachew.hcl]
+        - name: config
           image: cachew-envoy
+          args:
+            - envoy-config
+            - --config=/etc/cachew/cachew.hcl
+            - --directory=/var/lib/cachew
+            - --service-host=cachew-replicas.cachew.svc.cluster.local
+            - --egress=0.0.0.0:8443
+            - --watch
           env:
             - { name: CACHEW_CA_CERT, value: /etc/cachew-ca/tls.crt }
             - { name: CACHEW_CA_KEY, value: /etc/cachew-ca/tls.key }

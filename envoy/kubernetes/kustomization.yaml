@@ -7,10 +7,11 @@ resources:
   - cachew.yaml
   - redis.yaml
   - network-policy.yaml
-# The ConfigMap's name holds a hash of these files, so an edit restarts the replicas, one at a time.
+# The ConfigMap keeps its name, so the replicas take up an edit with no restart.
 configMapGenerator:
   - name: cachew
     files: [cachew.hcl, policy.rego]
+    options: { disableNameSuffixHash: true }
 images:
   # Build the Dockerfile, push it, and name it here.
   - name: cachew-envoy

@@ -59,7 +59,7 @@ const origin = optional({
   directRoute: flag,
 }).extend({ host: matching(`(${NAME}|\\[[0-9a-f:]+\\])(:[0-9]+)?`) });
 
-const sharedTier = { prefix: text, maxObjectMb: count, maxTtl: duration, timeout: duration, ca: certificates };
+const sharedTier = { prefix: text, maxObjectMb: count, timeout: duration, ca: certificates };
 const stores = {
   storage: object({
     persistent: flag,
@@ -68,7 +68,9 @@ const stores = {
     diskLimitMb: z.int().min(0),
     mirrorLimitMb: z.int().min(0),
     memoryLimitMb: count,
+    shares: z.record(z.string(), z.int().min(0).max(100)),
   }),
+  maxTtl: duration,
   redis: object({
     enabled: flag,
     external: optional({
@@ -80,6 +82,7 @@ const stores = {
       sentinelMaster: text,
       sentinelUsername: text,
       sentinelPassword: secret,
+      limitMb: count,
       ...sharedTier,
     }),
     image: text,

@@ -13,7 +13,7 @@ const flags = (values) => Object.entries(values).map(([name, value]) => `--${nam
 export async function startApiServer() {
   const directory = scratch('kube');
   const file = (name, text) => {
-    writeFileSync(join(directory, name), text);
+    writeFileSync(join(directory, name), text, { mode: 0o600 });
     return join(directory, name);
   };
   const [clientPort, peerPort, port] = [await freePort(), await freePort(), await freePort()];
@@ -59,9 +59,10 @@ export async function startApiServer() {
     clusters: [{ name: 'test', cluster: { server: `https://127.0.0.1:${port}`, 'certificate-authority': caFile } }],
     users: [{ name: 'test', user: { token } }],
   };
-  const common = flags({ kubeconfig: file('kubeconfig', JSON.stringify(kubeconfig)), 'cache-dir': scratch() });
+  const kubeconfigFile = file('kubeconfig', JSON.stringify(kubeconfig));
+  const common = flags({ kubeconfig: kubeconfigFile, 'cache-dir': scratch() });
   const program = await kubectl();
   const control = (args, input = undefined) => run(program, [...common, ...args], { input });
   await untilUp(server, async () => (await isListening(port)) && (await control(['get', '--raw=/readyz'])).code === 0);
-  return { kubectl: control, close: () => Promise.all([server.stop(), etcd.stop()]) };
+  return { kubectl: control, kubeconfig: kubeconfigFile, close: () => Promise.all([server.stop(), etcd.stop()]) };
 }

@@ -9,7 +9,15 @@ import { scratch } from '../support/scratch.ts';
 import { startEnvoy } from '../support/stack.ts';
 import { egctl } from './mesh-tools.ts';
 import { DENIED_ADDRESS, door } from './proofs.ts';
-import { appliedSingly, assertEnvoyStaysOnLoopback, localManifests, loopback, only, valuesOf } from './site.ts';
+import {
+  appliedSingly,
+  assertEnvoyStaysOnLoopback,
+  localManifests,
+  loopback,
+  only,
+  replicasService,
+  valuesOf,
+} from './site.ts';
 
 const object = (apiVersion, kind, namespace, name, rest) => ({
   apiVersion,
@@ -19,12 +27,12 @@ const object = (apiVersion, kind, namespace, name, rest) => ({
 });
 
 /** What the operator already has: a git server, its route, a rule that denies one caller, and a certificate. */
-function existingObjects({ certFile, keyFile }) {
+function existingObjects({ certFile, keyFile }, { name: gateway, namespace }) {
   const group = 'gateway.networking.k8s.io';
   const route = (name, host) =>
     object(`${group}/v1`, 'HTTPRoute', 'git', name, {
       spec: {
-        parentRefs: [{ name: 'gateway', namespace: 'cachew' }],
+        parentRefs: [{ name: gateway, namespace }],
         hostnames: [host],
         rules: [
           {
@@ -45,7 +53,7 @@ function existingObjects({ certFile, keyFile }) {
         authorization: { defaultAction: 'Allow', rules: [deny] },
       },
     }),
-    object('v1', 'Secret', 'cachew', 'cachew-tls', {
+    object('v1', 'Secret', namespace, 'cachew-tls', {
       type: 'kubernetes.io/tls',
       data: { 'tls.crt': readFileSync(certFile, 'base64'), 'tls.key': readFileSync(keyFile, 'base64') },
     }),
@@ -72,14 +80,14 @@ async function translate(objects) {
     verdicts.filter(({ status }) => status !== 'True'),
     [],
   );
-  return xds['cachew/gateway'].configs;
+  return Object.values(xds)[0].configs;
 }
 
 /** Puts in place what Envoy would fetch from the controller, and changes nothing else but addresses. */
 function staticConfig(dumps, port, portsBehind, secrets) {
   const resources = (key) => valuesOf(dumps, key).map(({ '@type': _, ...resource }) => resource);
   const dynamic = (key, field) => valuesOf(dumps, key)[0].map(({ [field]: { '@type': _, ...resource } }) => resource);
-  const listener = resources('listener').find(({ name }) => name === 'cachew/gateway/https');
+  const listener = resources('listener').find(({ name }) => name.endsWith('/https'));
   listener.address = loopback(port);
   const manager = listener.filterChains[0].filters[0].typedConfig;
   manager.routeConfig = dynamic('dynamicRouteConfigs', 'routeConfig').find(
@@ -108,17 +116,20 @@ function staticConfig(dumps, port, portsBehind, secrets) {
   return assertEnvoyStaysOnLoopback(JSON.parse(text));
 }
 
-/** `edit` may change the objects or give others, to show what a mistake in them does. */
-export async function startEnvoyGateway({ objects, pods, origins: { secure, plain }, version, edit }) {
+/** `edit` may change the objects or give others, to show what a mistake does. `complete` ones need none of envoy/gateway. */
+export async function startEnvoyGateway({ objects, complete, pods, origins: { secure, plain }, version, edit }) {
   const certificate = await issueLocalCertificate(scratch('ca'), ['127.0.0.1', 'localhost']);
   const { caFile, certFile, keyFile } = certificate;
-  const service = structuredClone(only(objects, 'Service', 'cachew'));
-  const all = [service, ...localManifests(...appliedSingly('envoy/gateway')), ...existingObjects(certificate)];
-  only(all, 'Backend').spec.tls.sni = 'localhost';
+  const routing = complete
+    ? objects.filter(({ apiVersion }) => apiVersion.startsWith('gateway.'))
+    : localManifests(...appliedSingly('envoy/gateway'));
+  const { metadata } = only(routing, 'Gateway');
+  const all = structuredClone([replicasService(objects), ...routing, ...existingObjects(certificate, metadata)]);
+  for (const { spec } of all.filter(({ kind }) => kind === 'Backend')) spec.tls.sni = 'localhost';
   const edited = edit?.(all) ?? all;
   const secrets = [
     {
-      name: 'cachew/cachew-tls',
+      name: `${metadata.namespace}/cachew-tls`,
       tls_certificate: { certificate_chain: { filename: certFile }, private_key: { filename: keyFile } },
     },
     { name: 'system_ca_certificates', validation_context: { trusted_ca: { filename: secure.caFile } } },

@@ -5,6 +5,7 @@ import { packagedFile } from '../../src/base/package.ts';
 import { run } from '../support/process.ts';
 import { scratch } from '../support/scratch.ts';
 import { condaTool } from '../support/tools.ts';
+import { parseManifests } from './site.ts';
 
 export const CHART = packagedFile('envoy/helm/cachew');
 export const HELM_VERSIONS = { current: '4.2.0', oldest: '3.19.0' };
@@ -33,3 +34,6 @@ export async function helmTemplate(values, options = {}) {
   if (code !== 0 || stderr !== '') throw new Error(stderr);
   return stdout;
 }
+
+/** The objects of a release, and its hooks. */
+export const renderChart = async (values, options = {}) => parseManifests(await helmTemplate([values], options));

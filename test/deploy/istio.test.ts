@@ -2,6 +2,7 @@ import assert from 'node:assert/strict';
 import { after, before, describe, it } from 'node:test';
 import { eventually } from '../support/scratch.ts';
 import { startIstioGateway, startIstioSidecar } from './istio.ts';
+import { startPods } from './pods.ts';
 import {
   assertCachedClone,
   assertUncachedClone,
@@ -18,7 +19,7 @@ import {
   startOrigins,
   warmFetch,
 } from './proofs.ts';
-import { kustomize, manifests, startPods } from './site.ts';
+import { kustomize, manifests } from './site.ts';
 
 describe('the Istio patches, spliced into a static config, before two replicas and Redis', () => {
   let setting;

@@ -9,7 +9,16 @@ import { freePort } from '../support/process.ts';
 import { scratch } from '../support/scratch.ts';
 import { startEnvoy } from '../support/stack.ts';
 import { DENIED_ADDRESS, door } from './proofs.ts';
-import { assertEnvoyStaysOnLoopback, endpoints, localManifests, loopback, manifests, only } from './site.ts';
+import {
+  assertEnvoyStaysOnLoopback,
+  endpoints,
+  localManifests,
+  loopback,
+  manifests,
+  only,
+  replicasService,
+  serviceHost,
+} from './site.ts';
 
 const HTTP_OPTIONS = 'envoy.extensions.upstreams.http.v3.HttpProtocolOptions';
 const GIT_SERVICE = 'git.git.svc.cluster.local';
@@ -33,8 +42,10 @@ function cluster(name, ports, more = {}) {
 }
 
 function serviceClusters(objects, pods) {
-  const { host, trafficPolicy } = only(objects, 'DestinationRule', 'cachew').spec;
-  return only(objects, 'Service', 'cachew').spec.ports.map(({ name, port }) => {
+  const service = replicasService(objects);
+  const { host, trafficPolicy } = only(objects, 'DestinationRule', service.metadata.name).spec;
+  assert.equal(host, serviceHost(service));
+  return service.spec.ports.map(({ name, port }) => {
     const settings = trafficPolicy.portLevelSettings.find((each) => each.port.number === port);
     const options = {
       '@type': `type.googleapis.com/${HTTP_OPTIONS}`,
@@ -51,8 +62,9 @@ function serviceClusters(objects, pods) {
 }
 
 function entryCluster(objects, origin) {
-  const { hosts, ports } = only(objects, 'ServiceEntry').spec;
-  const [{ port, tls }] = only(objects, 'DestinationRule', 'cachew-github').spec.trafficPolicy.portLevelSettings;
+  const entry = only(objects, 'ServiceEntry');
+  const { hosts, ports } = entry.spec;
+  const [{ port, tls }] = only(objects, 'DestinationRule', entry.metadata.name).spec.trafficPolicy.portLevelSettings;
   assert.deepEqual([port.number, tls.mode], [ports[0].number, 'SIMPLE']);
   const socket = typed('tls', 'transport_sockets.tls.v3.UpstreamTlsContext', { sni: tls.sni });
   return cluster(clusterName(hosts[0], port.number), [origin.port], { transport_socket: socket });
@@ -127,7 +139,9 @@ async function startProxy({ objects, pods, origins, version, edit }, context, ho
       ],
     },
   );
-  const patches = objects.filter(({ kind }) => kind === 'EnvoyFilter').flatMap(({ spec }) => spec.configPatches);
+  const patches = objects
+    .filter(({ kind, spec }) => kind === 'EnvoyFilter' && 'workloadSelector' in spec === (context === 'GATEWAY'))
+    .flatMap(({ spec }) => structuredClone(spec.configPatches));
   edit?.(patches);
   for (const patch of patches) applyPatch(filter, context, patch);
   const port = await freePort();
@@ -141,10 +155,10 @@ async function startProxy({ objects, pods, origins, version, edit }, context, ho
   return { port, envoy: await startEnvoy(assertEnvoyStaysOnLoopback(bootstrap), port, { version }) };
 }
 
-/** `edit` may change the patches, to show what a mistake in them does. */
+/** `edit` may change the patches, to show what a mistake in them does. `complete` objects need none of envoy/istio. */
 export async function startIstioGateway(setting) {
   const files = ['filter', 'in-place', 'prefix'].map((name) => `envoy/istio/gateway-${name}.yaml`);
-  const objects = [...setting.objects, ...localManifests(...files)];
+  const objects = [...setting.objects, ...(setting.complete ? [] : localManifests(...files))];
   const { secure, plain } = setting.origins;
   const { caFile, certFile, keyFile } = await issueLocalCertificate(scratch('ca'), ['127.0.0.1', 'localhost']);
   const tls = typed('tls', 'transport_sockets.tls.v3.DownstreamTlsContext', {
@@ -154,7 +168,7 @@ export async function startIstioGateway(setting) {
     },
   });
   const hosts = [existingHost('git.example.com'), virtualHost(only(objects, 'VirtualService').spec)];
-  const clusters = [entryCluster(objects, secure)];
+  const clusters = objects.some(({ kind }) => kind === 'ServiceEntry') ? [entryCluster(objects, secure)] : [];
   const { port, envoy } = await startProxy({ ...setting, objects }, 'GATEWAY', hosts, clusters, {
     transport_socket: tls,
   });
@@ -167,7 +181,7 @@ export async function startIstioGateway(setting) {
 }
 
 export async function startIstioSidecar(setting) {
-  const objects = [...setting.objects, ...manifests('envoy/istio/sidecar.yaml')];
+  const objects = [...setting.objects, ...(setting.complete ? [] : manifests('envoy/istio/sidecar.yaml'))];
   const hosts = [existingHost(GIT_SERVICE)];
   const { port, envoy } = await startProxy({ ...setting, objects }, 'SIDECAR_OUTBOUND', hosts, [], {});
   return {

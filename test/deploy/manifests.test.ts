@@ -9,9 +9,7 @@ import { parseConfig } from '../../src/config/load.ts';
 import { envoyBootstrap } from '../../src/envoy/bootstrap.ts';
 import { cachew } from '../support/process.ts';
 import { scratch } from '../support/scratch.ts';
-import { appliedSingly, kustomize, manifests, only, shipped, valuesOf } from './site.ts';
-
-const selects = (selector, labels) => Object.entries(selector).every(([name, value]) => labels[name] === value);
+import { appliedSingly, kustomize, manifests, only, selects, shipped, valuesOf } from './site.ts';
 
 let base;
 let env;
@@ -34,6 +32,7 @@ describe('envoy/kubernetes', () => {
     const directory = scratch();
     const { data, metadata } = only(base, 'ConfigMap');
     assert.deepEqual(valuesOf(pod.volumes, 'configMap'), [{ name: metadata.name }]);
+    assert.equal(metadata.name, 'cachew', 'a hash in the name would restart the replicas at each edit');
     for (const [name, text] of Object.entries(data)) writeFileSync(join(directory, name), text);
     const { code, stderr } = await cachew(['check', '--config', join(directory, 'cachew.hcl')], { env });
     assert.deepEqual([code, stderr], [0, '']);

@@ -7,6 +7,7 @@ import { installOnce } from '../support/tools.ts';
 
 export const ENVOY_GATEWAY = 'github.com/envoyproxy/gateway@v1.9.0';
 export const ISTIO_API = 'istio.io/api@v1.31.0';
+export const PROMETHEUS_OPERATOR = 'github.com/prometheus-operator/prometheus-operator@v0.92.1';
 
 /** Envoy Gateway pins a commit of this module that not every module proxy holds; this one is a few days older. */
 const CONTRIB = 'github.com/envoyproxy/go-control-plane/contrib';

@@ -3,6 +3,7 @@ import { after, before, describe, it } from 'node:test';
 import { MIB } from '../../src/base/units.ts';
 import { startEnvoyGateway } from '../deploy/envoy-gateway.ts';
 import { egctl } from '../deploy/mesh-tools.ts';
+import { startPods } from '../deploy/pods.ts';
 import {
   assertCachedClone,
   assertUncachedClone,
@@ -19,7 +20,7 @@ import {
   startOrigins,
   warmFetch,
 } from '../deploy/proofs.ts';
-import { kustomize, only, startPods, valuesOf } from '../deploy/site.ts';
+import { kustomize, only, valuesOf } from '../deploy/site.ts';
 
 describe("egctl's translation of the Envoy Gateway manifests, before two replicas and Redis", () => {
   let setting;

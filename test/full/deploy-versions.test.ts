@@ -3,6 +3,7 @@ import { after, before, describe, it } from 'node:test';
 import { OLDEST_ENVOY_VERSION, PINNED_VERSIONS } from '../../src/tools/pins.ts';
 import { startHandWritten } from '../deploy/envoy-yaml.ts';
 import { startIstioGateway, startIstioSidecar } from '../deploy/istio.ts';
+import { startPods } from '../deploy/pods.ts';
 import {
   door,
   itCachesClones,
@@ -12,7 +13,7 @@ import {
   itSurvivesResets,
   startOrigins,
 } from '../deploy/proofs.ts';
-import { kustomize, shipped, startPods } from '../deploy/site.ts';
+import { kustomize, shipped } from '../deploy/site.ts';
 import { startStack } from '../support/stack.ts';
 
 for (const version of [OLDEST_ENVOY_VERSION, PINNED_VERSIONS.envoy]) {

@@ -67,12 +67,17 @@ storage:
   diskLimitMb: 0
   mirrorLimitMb: 0
   memoryLimitMb: 256
+  # Percentages of memory, disk and Redis to reserve: { git: 40, objects/gradle: 10 }
+  shares: {}
+
+# How long each tier keeps an entry after its origin last confirmed it.
+maxTtl: 24h
 
 redis:
   # One replica can do without.
   enabled: true
   # With a url, the chart runs no Redis. Also takes these keys of a redis block (docs/stores.md):
-  #   username, cluster, nodes, sentinelMaster, sentinelUsername, prefix, maxObjectMb, maxTtl, timeout
+  #   username, cluster, nodes, sentinelMaster, sentinelUsername, prefix, limitMb, maxObjectMb, timeout
   #   ca: PEM text
   #   password, sentinelPassword: { name, key }
   external: {}
@@ -87,7 +92,7 @@ redis:
   pod: {}
 
 # With a bucket, large bodies are shared there. Also takes these keys of an s3 block (docs/stores.md):
-#   region, endpoint, pathStyle, prefix, maxObjectMb, maxTtl, timeout
+#   region, endpoint, pathStyle, prefix, maxObjectMb, timeout
 #   ca: PEM text
 #   accessKeyId, secretAccessKey: { name, key }, or neither for the role of serviceAccount
 s3: {}

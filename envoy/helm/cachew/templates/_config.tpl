@@ -1,4 +1,4 @@
-{{/* cachew.hcl, and the files beside it. A JSON string, number, boolean or list is HCL too. */}}
+{{/* cachew.hcl, and the files beside it. A JSON string, number, boolean, list or object is HCL too. */}}
 
 {{/* (values, key...). A line for each key that is set. */}}
 {{- define "cachew.attributes" -}}
@@ -81,24 +81,39 @@ strategy proxy {
 }
 {{- end }}
 
+{{/* (root, tier) */}}
+{{- define "cachew.tierSettings" -}}
+{{- $values := (first .).Values -}}
+{{- if ne $values.maxTtl "24h" }}
+  max-ttl = {{ toJson $values.maxTtl }}
+{{- end }}
+{{- if and $values.storage.shares (ne (last .) "s3") }}
+  shares = {{ toJson $values.storage.shares }}
+{{- end }}
+{{- end }}
+
 {{/* What a replica reads only when it starts. */}}
 {{- define "cachew.startSettings" -}}
 cache memory {
   limit-mb = {{ int64 .Values.storage.memoryLimitMb }}
+  {{- include "cachew.tierSettings" (list . "memory") }}
 }
 # Mirrors share the volume, so the two limits and the bodies on their way in must stay below its size.
 cache disk {
   limit-mb = {{ include "cachew.limitMb" (list . "diskLimitMb") }}
+  {{- include "cachew.tierSettings" (list . "disk") }}
 }
 {{- if include "cachew.hasOwnRedis" . }}
 cache redis {
   url = "redis://{{ include "cachew.serviceHost" (list . (include "cachew.partName" (list . "redis"))) }}:6379"
   password = "${REDIS_PASSWORD}"
+  {{- include "cachew.tierSettings" (list . "redis") }}
 }
 {{- end }}
 {{- with .Values.redis.external }}
 cache redis {
-  {{- include "cachew.attributes" (list . "url" "username" "cluster" "nodes" "sentinelMaster" "sentinelUsername" "prefix" "maxObjectMb" "maxTtl" "timeout") }}
+  {{- include "cachew.attributes" (list . "url" "username" "cluster" "nodes" "sentinelMaster" "sentinelUsername" "prefix" "limitMb" "maxObjectMb" "timeout") }}
+  {{- include "cachew.tierSettings" (list $ "redis") }}
   {{- if .password }}
   password = "${REDIS_PASSWORD}"
   {{- end }}
@@ -112,7 +127,8 @@ cache redis {
 {{- end }}
 {{- with .Values.s3 }}
 cache s3 {
-  {{- include "cachew.attributes" (list . "bucket" "region" "endpoint" "pathStyle" "prefix" "maxObjectMb" "maxTtl" "timeout") }}
+  {{- include "cachew.attributes" (list . "bucket" "region" "endpoint" "pathStyle" "prefix" "maxObjectMb" "timeout") }}
+  {{- include "cachew.tierSettings" (list $ "s3") }}
   {{- if .accessKeyId }}
   access-key-id = "${S3_ACCESS_KEY_ID}"
   secret-access-key = "${S3_SECRET_ACCESS_KEY}"
@@ -132,6 +148,11 @@ listen {
   extproc = "0.0.0.0:9001"
   stream = "0.0.0.0:9002"
 }
+{{- end }}
+
+{{/* The keys in extraConfig that neither a replica nor Envoy can reload. */}}
+{{- define "cachew.extraStartSettings" -}}
+{{ regexFindAll "\\b(idle-timeout|json)\\s*=\\s*[^\\s}]+" .Values.extraConfig -1 }}
 {{- end }}
 
 {{- define "cachew.config" -}}

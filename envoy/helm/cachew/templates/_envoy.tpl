@@ -1,6 +1,6 @@
 {{/*
 An Envoy whose config is made from cachew.hcl, with its budget and its NetworkPolicy.
-({ root, name, replicas, flags of envoy-config, ports: { name: number }, tls: whether it mounts tlsSecret })
+({ root, name, replicas, ports: { name: number }, egress: whether it is one })
 */}}
 {{- define "cachew.envoy" -}}
 {{- $root := .root -}}
@@ -9,10 +9,11 @@ An Envoy whose config is made from cachew.hcl, with its budget and its NetworkPo
 {{- $signs := include "cachew.hasProxyStrategy" $root -}}
 {{- $annotations := dict -}}
 {{- if not $root.Kustomize -}}
-  {{- $read := omit (include "cachew.configFiles" $root | fromYaml) "policy.rego" "data.json" -}}
-  {{- $_ := set $annotations "checksum/config" (toJson $read | sha256sum) -}}
+  {{- $_ := set $annotations "checksum/start-settings" (include "cachew.extraStartSettings" $root | sha256sum) -}}
 {{- end -}}
-# Envoy's config is made from the service's own cachew.hcl, so a host is listed once.
+{{- $tls := include "cachew.ownEnvoyHasTls" $root -}}
+# Envoy's config is made from the service's own cachew.hcl, so a host is listed once. It follows an edit, and a renewed
+# certificate, with no restart.
 apiVersion: apps/v1
 kind: Deployment
 {{ include "cachew.metadata" (list $root .name $root.Release.Namespace) }}
@@ -30,18 +31,14 @@ spec:
       {{- include "cachew.podSettings" (list $root $envoy.pod 1000) | nindent 6 }}
       {{- include "cachew.spread" $label | nindent 6 }}
       initContainers:
-        - name: config
-          command:
-            - sh
-            - -ec
-            - >-
-              cachew envoy-config --config /etc/cachew/cachew.hcl{{ with .flags }} {{ . }}{{ end }}
-              --service-host {{ include "cachew.serviceHost" (list $root (print (include "cachew.name" $root) "-replicas")) }} >/var/lib/cachew/envoy.yaml
-          {{- include "cachew.envoyHelper" . | nindent 10 }}
+        - name: first-config
+          {{- include "cachew.envoyConfigContainer" (list . false) | nindent 10 }}
       containers:
         - name: envoy
           image: {{ toYaml $envoy.image }}
-          command: [envoy, --disable-hot-restart, --concurrency, "{{ int $envoy.concurrency }}", --log-level, warn, -c, /var/lib/cachew/envoy.yaml]
+          # A connection to a listener that an edit has replaced ends after its request, however long that takes.
+          command: [envoy, --disable-hot-restart, --concurrency, "{{ int $envoy.concurrency }}", --log-level, warn]
+          args: [--drain-strategy, immediate, --drain-time-s, "86400", -c, /var/lib/cachew/{{ if .egress }}egress{{ else }}envoy{{ end }}.json]
           ports:
             {{- range $name, $number := .ports }}
             - { name: {{ $name }}, containerPort: {{ $number }} }
@@ -55,25 +52,21 @@ spec:
               sleep: { seconds: {{ int64 $root.Values.shutdownSeconds }} }
           resources: {{- toYaml $envoy.resources | nindent 12 }}
           {{- include "cachew.confined" . | nindent 10 }}
-          # It gets each host's key, and not the CA's. From the ConfigMap it reads an origin's ca-file.
+          # It gets each host's key, and not the CA's.
           volumeMounts:
-            - { name: config, mountPath: /etc/cachew, readOnly: true }
             - { name: state, mountPath: /var/lib/cachew, readOnly: true }
-            {{- if .tls }}
+            {{- if and $tls (not .egress) }}
             - { name: tls, mountPath: /etc/cachew-tls, readOnly: true }
             {{- end }}
-        {{- if $signs }}
-        - name: certificates
-          args: [certificates, --renew, --config, /etc/cachew/cachew.hcl]
-          {{- include "cachew.envoyHelper" . | nindent 10 }}
-        {{- end }}
+        - name: config
+          {{- include "cachew.envoyConfigContainer" (list . true) | nindent 10 }}
       volumes:
         - name: config
           configMap: { name: {{ include "cachew.name" $root }} }
         {{- if $signs }}
         {{- include "cachew.secretVolume" (list "ca" (include "cachew.caSecretName" $root)) | nindent 8 }}
         {{- end }}
-        {{- if .tls }}
+        {{- if $tls }}
         {{- include "cachew.secretVolume" (list "tls" $root.Values.tlsSecret) | nindent 8 }}
         {{- end }}
         - name: state
@@ -106,16 +99,28 @@ spec:
   {{- end }}
 {{- end }}
 
-{{/* The rest of a container that runs cachew beside Envoy. */}}
-{{- define "cachew.envoyHelper" -}}
-{{- $signs := include "cachew.hasProxyStrategy" .root -}}
-image: {{ include "cachew.image" .root }}
+{{/* (the same, whether it stays to follow changes) */}}
+{{- define "cachew.envoyConfigContainer" -}}
+{{- $root := (first .).root -}}
+{{- $signs := include "cachew.hasProxyStrategy" $root -}}
+image: {{ include "cachew.image" $root }}
+args:
+  - envoy-config
+  - --config=/etc/cachew/cachew.hcl
+  - --directory=/var/lib/cachew
+  - --service-host={{ include "cachew.serviceHost" (list $root (print (include "cachew.name" $root) "-replicas")) }}
+  {{- if (first .).egress }}
+  - --egress=0.0.0.0:8443
+  {{- end }}
+  {{- if last . }}
+  - --watch
+  {{- end }}
 env:
   {{- if $signs }}
   - { name: CACHEW_CA_CERT, value: /etc/cachew-ca/tls.crt }
   - { name: CACHEW_CA_KEY, value: /etc/cachew-ca/tls.key }
   {{- end }}
-  {{- include "cachew.readerEnv" .root | trim | nindent 2 }}
+  {{- include "cachew.readerEnv" $root | trim | nindent 2 }}
 resources:
   requests: { cpu: 10m, memory: 128Mi }
   limits: { memory: 256Mi }
@@ -124,6 +129,9 @@ volumeMounts:
   - { name: config, mountPath: /etc/cachew, readOnly: true }
   {{- if $signs }}
   - { name: ca, mountPath: /etc/cachew-ca, readOnly: true }
+  {{- end }}
+  {{- if include "cachew.ownEnvoyHasTls" $root }}
+  - { name: tls, mountPath: /etc/cachew-tls, readOnly: true }
   {{- end }}
   - { name: state, mountPath: /var/lib/cachew }
 {{- end }}

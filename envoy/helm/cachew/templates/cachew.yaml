@@ -8,7 +8,9 @@
   {{- $_ := set $annotations "sidecar.istio.io/nativeSidecar" "true" -}}
 {{- end -}}
 {{- if not .Kustomize -}}
-  {{- $_ := set $annotations "checksum/start-settings" (include "cachew.config" . | sha256sum) -}}
+  {{- /* Only what a replica cannot reload restarts it. */ -}}
+  {{- $fixed := list (include "cachew.startSettings" .) (include "cachew.extraStartSettings" .) .Values.redis.external.ca .Values.s3.ca -}}
+  {{- $_ := set $annotations "checksum/start-settings" (toJson $fixed | sha256sum) -}}
 {{- end -}}
 apiVersion: apps/v1
 kind: StatefulSet

@@ -1,6 +1,6 @@
 {{- if .Values.egress.enabled -}}
 {{- $name := print (include "cachew.name" .) "-egress" -}}
-{{ include "cachew.envoy" (dict "root" . "name" $name "replicas" .Values.egress.replicas "flags" "--egress 0.0.0.0:8443" "ports" (dict "tls" 8443)) }}
+{{ include "cachew.envoy" (dict "root" . "name" $name "replicas" .Values.egress.replicas "egress" true "ports" (dict "tls" 8443)) }}
 ---
 apiVersion: v1
 kind: Service

@@ -6,7 +6,7 @@
 {{- if $service.plain }}{{ $_ := set $ports "http" 8080 }}{{ end -}}
 {{- if $tls }}{{ $_ := set $ports "tls" 8443 }}{{ end -}}
 {{- if not $ports }}{{ fail "envoy.service.plain is false, which leaves no port without tlsSecret, or beside a mesh" }}{{ end -}}
-{{ include "cachew.envoy" (dict "root" . "name" $name "replicas" .Values.envoy.replicas "ports" $ports "tls" $tls) }}
+{{ include "cachew.envoy" (dict "root" . "name" $name "replicas" .Values.envoy.replicas "ports" $ports) }}
 ---
 apiVersion: v1
 kind: Service
