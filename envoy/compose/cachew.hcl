@@ -1,5 +1,5 @@
 # The service's config under docker compose. Envoy's is made from it too.
-# A saved edit applies by itself. The status page says if it is broken, or needs docker compose up -d --force-recreate
+# A saved edit applies by itself. docs/reload.md lists the keys that need: docker compose up -d --force-recreate
 
 # The name that clients use. The certificate is made for it, as well as for localhost and cachew.local.
 # url = "https://cachew.example.com:8443"

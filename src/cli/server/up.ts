@@ -38,9 +38,8 @@ export async function up(options: ConfigOption): Promise<void> {
     const listeners = await supervisor.addresses();
     console.log(welcome(config, listeners, envoy.caFile) + proxyHelp(config, listeners.get('cachew-http')));
     const ending = await Promise.race([shutdown, supervisor.failure]);
-    await stopReloading();
     if (ending instanceof Error) throw ending;
-    await supervisor.beginDrain();
+    await Promise.all([stopReloading(), supervisor.beginDrain()]);
     await service.stop(ending);
     await supervisor.finishRequests(ending);
   } finally {
