@@ -1,4 +1,5 @@
 import assert from 'node:assert/strict';
+import { execFileSync } from 'node:child_process';
 import { describe, it } from 'node:test';
 import { gzipSync } from 'node:zlib';
 import fc from 'fast-check';
@@ -10,7 +11,8 @@ import { packumentFormat } from '../../src/protocols/downloads/npm/packument.ts'
 import { distributionOf } from '../../src/protocols/downloads/pypi/distributions.ts';
 import { htmlPageFormat } from '../../src/protocols/downloads/pypi/html-page.ts';
 import { changedJson, jsonPieces } from '../../src/protocols/http-cache/packages/json-pieces.ts';
-import { packument } from './support.ts';
+import { debianTool } from '../support/tools.ts';
+import { hashOf, packument } from './support.ts';
 
 const SEEDED = { seed: 19, numRuns: 200 };
 const SHA = 'ab'.repeat(32);
@@ -186,6 +188,20 @@ it("apt's lists name files from the repository's root, flat or not", async () =>
     const { files } = await packagesFormat.read(sourceOf(gzipSync(text), 9, `https://r.test/base${list}`));
     assert.deepEqual(files, [{ url: `https://r.test/base${expected}`, digest: { algorithm: 'sha256', hex: SHA } }]);
   }
+});
+
+it("apt's long xz list is read whole, and a cut one is malformed", async () => {
+  const list = Array.from(
+    { length: 5000 },
+    (_, index) => `Package: p\nFilename: ${index}.deb\nSHA256: ${hashOf('sha256', String(index))}\n`,
+  );
+  const packed = execFileSync(await debianTool('xz', 'xz-utils'), ['-0'], { input: list.join('\n') });
+  const read = (bytes) => packagesFormat.read(sourceOf(bytes, 4096, 'https://r.test/base/Packages.xz'));
+  assert.deepEqual(
+    (await read(packed)).files.map(({ digest }) => digest.hex),
+    list.map((text) => text.slice(-65, -1)),
+  );
+  await assert.rejects(read(packed.subarray(0, -100)), { code: 'malformed-index' });
 });
 
 it('reads Accept-Encoding', () => {

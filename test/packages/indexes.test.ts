@@ -4,14 +4,14 @@ import { gzipSync } from 'node:zlib';
 import { deferred } from '../../src/base/async.ts';
 import { HOUR_MS, MIB } from '../../src/base/units.ts';
 import { sendFile } from '../downloads/support.ts';
-import { eventually } from '../support/scratch.ts';
+import { eventually, scratch } from '../support/scratch.ts';
 import { startStack } from '../support/stack.ts';
 import { bodyOf, hashOf, isRefused, jsonOf, packument, startStandIn } from './support.ts';
 
 const DAY_MS = 24 * HOUR_MS;
 const PYPI_JSON = 'application/vnd.pypi.simple.v1+json';
 const ABBREVIATED = 'application/vnd.npm.install-v1+json';
-const HOSTS = ['npm', 'aged', 'plain', 'pypi', 'files', 'maven', 'apt'];
+const HOSTS = ['npm', 'aged', 'plain', 'pypi', 'files', 'maven', 'apt', 'observed'];
 
 const at = {};
 let stack;
@@ -19,13 +19,14 @@ let stack;
 before(async () => {
   for (const host of HOSTS) at[host] = await startStandIn();
   stack = await startStack({
-    config: `${HOSTS.map((host) => `origin "${host}.test" { url = "${at[host].url}" }`).join('\n')}
+    config: `${HOSTS.map((host) => `origin "${host}.test" {\n url = "${at[host].url}"\n mode = "${host === 'observed' ? 'observe' : 'cache'}"\n}`).join('\n')}
       strategy npm "https://npm.test" { hosts = ["npm.cache.test"] }
       strategy npm "https://aged.test/npm" { minimum-age = "72h" }
       strategy npm "https://plain.test" {\n rewrite-links = false\n default-ttl = "1h"\n}
       strategy pypi "https://pypi.test/simple" { files = ["https://files.test"] }
       strategy pypi "https://aged.test/simple" { minimum-age = "72h" }
       strategy maven "https://maven.test" { default-ttl = "1h" }
+      strategy npm "https://observed.test" {}
       strategy apt "http://apt.test" {}`,
   });
 });
@@ -377,4 +378,33 @@ it('the status page lists a package by its name', async () => {
   publish('npm', '@t/shown', { '1.0.0': 1 });
   for (const _ of [1, 2]) await get('/npm.test/@t/shown/-/shown-1.0.0.tgz');
   await eventually(async () => (await get('/admin')).text.includes('npm.test/@t/shown<'));
+});
+
+it('under mode = "observe" nothing is changed or kept', async () => {
+  const text = publish('observed', 'lib', { '1.0.0': 1 });
+  for (const _ of [1, 2]) {
+    assert.equal((await get('/observed.test/lib')).text, text);
+    assert.equal((await get('/observed.test/lib/-/lib-1.0.0.tgz')).text, '1.0.0');
+  }
+  assert.equal(at.observed.requests.filter(({ status }) => status === 200).length, 4);
+});
+
+it('cachew env points each client at the first registry of its kind, and running it again changes nothing', async () => {
+  const args = ['env', '--format', 'plain', '--directory', scratch()];
+  const variablesWith = async (env) => {
+    const { stdout } = await stack.cachew(args, { env });
+    return Object.fromEntries(
+      stdout
+        .trim()
+        .split('\n')
+        .map((line) => line.split(/=(.*)/, 2)),
+    );
+  };
+  const first = await variablesWith({ MAVEN_ARGS: '-q' });
+  assert.deepEqual(
+    [first.npm_config_registry, first.PIP_INDEX_URL],
+    [`${stack.url}/npm.test/`, `${stack.url}/pypi.test/simple/`],
+  );
+  assert.match(first.MAVEN_ARGS, /^-q --global-settings /);
+  assert.deepEqual(await variablesWith(first), first);
 });

@@ -1,3 +1,4 @@
+import { createRequire } from 'node:module';
 import { Readable } from 'node:stream';
 import { buffer } from 'node:stream/consumers';
 import { CacheError } from '../../../base/errors.ts';
@@ -17,7 +18,7 @@ const WANTED_FIELD = /^(filename|sha512|sha256|sha1|md5sum):/i;
 const UNREAD_COMPRESSION = /^(425a68|28b52ffd|04224d18|5d0000)/;
 
 async function* unpackedXz(packed: Buffer): AsyncGenerator<Buffer> {
-  const { XzReadableStream } = (await import('xz-decompress')).default;
+  const { XzReadableStream } = createRequire(import.meta.url)('xz-decompress') as typeof import('xz-decompress');
   try {
     yield* indexSlices(
       new XzReadableStream(Readable.toWeb(Readable.from([packed])) as ReadableStream) as AsyncIterable<Uint8Array>,

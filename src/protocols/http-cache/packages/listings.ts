@@ -10,7 +10,15 @@ import { LRUCache } from 'lru-cache';
 import { KeyedLock } from '../../../base/async.ts';
 import { CacheError } from '../../../base/errors.ts';
 import { sha256Hex } from '../../../base/hash.ts';
-import { closeBody, collectBody, filterHeaders, NO_BYTES, type Reply, textReply } from '../../../base/http.ts';
+import {
+  bodyStream,
+  closeBody,
+  collectBody,
+  filterHeaders,
+  NO_BYTES,
+  type Reply,
+  textReply,
+} from '../../../base/http.ts';
 import { KIB, MIB } from '../../../base/units.ts';
 import {
   type CachePlan,
@@ -31,7 +39,7 @@ import { keyOfUrl } from './site.ts';
 
 const MAX_NOTED_INDEXES = 64;
 const MAX_REFUSAL_BYTES = 64 * KIB;
-const ROWS_PER_TURN = 500;
+const ROWS_PER_TURN = 200;
 const REGISTRY_OUT = replyPlan('origin-outage', textReply(503, 'cachew: the registry does not answer'));
 
 /** A distribution's listing has megabytes, and is searched for each of its files. */
@@ -59,18 +67,17 @@ function findRow(rows: Buffer, key: string): FoundFile | undefined {
   return { url, digest: strongestDigest({ [algorithm]: hex }) };
 }
 
-async function rowsOf({ caller, route }: LoadedIndex, files: readonly ListedFile[]): Promise<Buffer> {
-  const parts: Buffer[] = [];
+async function* rowsOf({ caller, route }: LoadedIndex, files: readonly ListedFile[]): AsyncGenerator<Buffer> {
   for (let start = 0; start < files.length; start += ROWS_PER_TURN) {
     const rows = files.slice(start, start + ROWS_PER_TURN).map(({ key, url, digest }) => {
       const real = key === undefined ? caller.site.realUrlOf(url) : url;
       const link = route.format?.rewrite ? real : '';
       return `${rowStart(key ?? keyOfUrl(real))}${digest?.algorithm ?? ''} ${digest?.hex ?? ''} ${link}`;
     });
-    parts.push(Buffer.from(rows.join('')));
+    yield Buffer.from(rows.join(''));
     await nextTurn();
   }
-  return Buffer.concat([...parts, Buffer.from('\n')]);
+  yield Buffer.from('\n');
 }
 
 export class CallerListings implements Listings {
@@ -175,7 +182,7 @@ export class CallerListings implements Listings {
         if (validators['x-stamp'] === headers['x-stamp']) return { status: 304, headers, body: NO_BYTES };
         const { files } = await index.outline();
         return files
-          ? { status: 200, headers, body: await rowsOf(index, files) }
+          ? { status: 200, headers, body: bodyStream(rowsOf(index, files), () => {}) }
           : { status: 204, headers: {}, body: NO_BYTES };
       } finally {
         if (!given) index.close();

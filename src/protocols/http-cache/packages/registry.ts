@@ -139,16 +139,18 @@ const HEX_LENGTHS = { sha512: 128, sha384: 96, sha256: 64, sha1: 40, md5: 32 } a
 export function strongestDigest(hashes: Readonly<Record<string, unknown>>): FileDigest | undefined {
   for (const algorithm of Object.keys(HEX_LENGTHS) as FileDigest['algorithm'][]) {
     const hex = hashes[algorithm];
+    // The copy is in lower case, and unlike a slice does not keep the index's text in memory.
     if (typeof hex === 'string' && hex.length === HEX_LENGTHS[algorithm] && /^[0-9a-f]+$/i.test(hex))
-      return { algorithm, hex: hex.toLowerCase() };
+      return { algorithm, hex: Buffer.from(hex, 'hex').toString('hex') };
   }
   return undefined;
 }
 
 /** A link as an absolute URL with no fragment, if it is one for HTTP. */
 export function absoluteLink(link: unknown, base: string): string | undefined {
-  const url = typeof link === 'string' && URL.canParse(link, base) ? new URL(link, base) : undefined;
-  return url && /^https?:$/.test(url.protocol) ? url.href.replace(/#.*/, '') : undefined;
+  const plain = typeof link === 'string' && link.replace(/#.*/s, '');
+  const url = plain && URL.canParse(plain, base) ? new URL(plain, base) : undefined;
+  return url && /^https?:$/.test(url.protocol) ? url.href : undefined;
 }
 
 export function publishedMsOf(date: unknown): number | undefined {

@@ -41,12 +41,14 @@ export class RegistrySite {
   readonly target: Place;
   readonly fileAreas: readonly Place[];
   readonly #origins: Origins;
+  readonly #spellings: ReadonlyMap<string, URL>;
 
   constructor(registry: Registry, settings: RegistrySettings, origins: Origins) {
     this.registry = registry;
     this.settings = settings;
     this.#origins = origins;
     this.target = locate(origins, settings.target);
+    this.#spellings = new Map([this.target.url, settings.target, settings.url].map((url) => [url, new URL(url)]));
     this.fileAreas = fileAreaUrls(registry, settings).map((url) => locate(origins, url));
   }
 
@@ -71,8 +73,7 @@ export class RegistrySite {
   /** Where a link really leads. An index knows the registry by its public name, and behind TLS may get the scheme wrong. */
   realUrlOf(link: string): string {
     const { host, pathname, search } = new URL(link);
-    for (const known of [this.target.url, this.settings.target, this.settings.url]) {
-      const base = new URL(known);
+    for (const [known, base] of this.#spellings) {
       const rest = base.host === host ? restUnder(known, base.origin + pathname) : undefined;
       if (rest !== undefined) return this.target.url + rest + search;
     }
