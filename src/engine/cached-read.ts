@@ -7,15 +7,14 @@
  * Any await lets other callers run. So nothing is awaited between finding that no fill can be joined and starting one,
  * and a fill that began or ended during a look-up in the store sends the caller round again.
  */
-import { withDeadline } from '../base/async.ts';
 import { isOutage, type Reply } from '../base/http.ts';
-import { SECOND_MS } from '../base/units.ts';
 import { type Demand, demandOf, isWanted } from '../origin/demand.ts';
 import { waitsOf } from '../telemetry/waits.ts';
 import { findCachedBody } from './cached-body.ts';
 import { discardAnswer, Fill } from './fill.ts';
-import { askingId, type CachedBody, type FillAnswer, type JoinableFill } from './fills.ts';
+import type { CachedBody, FillAnswer, JoinableFill } from './fills.ts';
 import { isRefusal, isTimeout } from './grants.ts';
+import { Joining } from './joining.ts';
 import { plainKey, type ResolvedKey } from './keys.ts';
 import type { EngineParts } from './parts.ts';
 import type { CachePlan, Outcome, Plan, Source } from './plan.ts';
@@ -26,23 +25,15 @@ export type ReadResult = { readonly kind: 'held'; readonly held: CachedBody; rea
 /** What a caller gets if the origin is out. */
 type Fallback = { readonly kind: 'held'; readonly held: CachedBody } | Plan;
 
-/** After waiting on this many fills that gave it nothing, a caller asks for itself. */
-const MAX_JOINS = 3;
-/** A request that has run this long holds up the next batch no longer. */
-const MAX_BATCH_WAIT_MS = 2 * SECOND_MS;
-
 export class CachedRead {
   readonly #parts: EngineParts;
   readonly #plan: CachePlan;
   readonly #key: ResolvedKey;
   readonly #signal: AbortSignal;
-  readonly #askingId: string;
-  readonly #arrival = performance.now();
+  readonly #joining: Joining;
   readonly #sinceMs: number;
   /** `unproven` callers see nothing that is held and join nothing, so only the origin can answer them. */
   #access: 'unchecked' | 'granted' | 'outage' | 'unproven';
-  #joinsLeft = MAX_JOINS;
-  #awaitedOlder = false;
   #servedStale = false;
   readonly #wanted = (): boolean => !this.#servedStale && isWanted(this.#signal);
 
@@ -54,7 +45,7 @@ export class CachedRead {
     this.#parts = parts;
     this.#plan = plan;
     this.#key = key;
-    this.#askingId = askingId(plan, key);
+    this.#joining = new Joining(parts.fills, plan, key, this.#wanted);
     this.#sinceMs = demandOf(signal)?.sinceMs ?? Date.now();
     this.#access = plan.access ? 'unchecked' : 'granted';
   }
@@ -83,25 +74,24 @@ export class CachedRead {
     const { source } = this.#plan;
     const verdict = held && this.#judge(held);
     if (held && verdict === 'fresh') {
-      if (this.#asksAsCaller && this.#confirmedInBatch(held)) this.#access = 'granted';
+      if (this.#asksAsCaller && this.#joining.confirmedInBatch(held)) this.#access = 'granted';
       const refusal = await this.#checkAccess();
       return refusal ?? (this.#access === 'unproven' ? undefined : this.#hit(held));
     }
     if (held && verdict === 'mismatch' && this.#plan.variant) return this.#plan.variant(held.head);
     const stale = verdict === 'stale' ? held : undefined;
     const fallback = await this.#fallback(stale);
-    const asking = this.#joinableFill();
-    const needsGrant = asking ? !this.#asksForThisCaller(asking) : source.kind === 'source' && !source.checksAccess;
+    const asking = this.#access === 'unproven' ? undefined : this.#joining.joinableFill();
+    const needsGrant = asking
+      ? !this.#joining.asksForThisCaller(asking)
+      : source.kind === 'source' && !source.checksAccess;
     if (this.#access === 'unchecked' && needsGrant) return this.#checkAccess();
     if (asking) {
-      this.#joinsLeft--;
-      // An entry that others may have too can be refused in words that are meant for the leader.
-      const sameRequest = this.#asksForThisCaller(asking) && this.#plan.address.privateTo !== undefined;
-      const joined = asking.join(this.#wanted, sameRequest);
+      const joined = this.#joining.join(asking);
       return waitsOf(this.#signal).share(asking.waits, this.#await(asking, joined, stale, fallback));
     }
     if (source.kind !== 'source') return source;
-    const older = this.#olderFill(held);
+    const older = this.#joining.olderFill(held !== undefined);
     if (older) return waitsOf(this.#signal).inQueue(older);
     // The look-up above yielded, and a fill may have begun to stream since.
     const streaming = this.#parts.fills.streaming.get(this.#key.id);
@@ -134,12 +124,7 @@ export class CachedRead {
 
   #judge(held: CachedBody): 'fresh' | 'stale' | 'mismatch' {
     const verdict = this.#plan.freshness?.judge(held.head, Date.now(), held.growing) ?? 'fresh';
-    return verdict === 'stale' && this.#confirmedInBatch(held) ? 'fresh' : verdict;
-  }
-
-  #confirmedInBatch({ bodyId }: CachedBody): boolean {
-    const { fills } = this.#parts;
-    return this.#plan.freshness?.batched === true && fills.confirmedSince(this.#askingId, bodyId, this.#arrival);
+    return verdict === 'stale' && this.#joining.confirmedInBatch(held) ? 'fresh' : verdict;
   }
 
   #hit(held: CachedBody): ReadResult {
@@ -152,44 +137,6 @@ export class CachedRead {
     return { kind: 'held', held, outcome };
   }
 
-  #joinableFill(): JoinableFill | undefined {
-    const fill = this.#parts.fills.asking.get(this.#askingId);
-    if (!fill || this.#joinsLeft === 0 || this.#access === 'unproven' || this.#canOvertake(fill)) return undefined;
-    const windowMs = this.#plan.freshness?.joinWindowMs ?? Number.POSITIVE_INFINITY;
-    const { unsent, askedAtMs } = fill.attempts;
-    return unsent || this.#inBatchOf(fill) || Date.now() - askedAtMs <= windowMs ? fill : undefined;
-  }
-
-  /** The limit that callers with no login share need not hold up one who has a login. */
-  #canOvertake({ attempts, plan }: JoinableFill): boolean {
-    return attempts.paused && plan.access?.credential === '' && Boolean(this.#plan.access?.credential);
-  }
-
-  #inBatchOf({ attempts }: JoinableFill): boolean {
-    return this.#plan.freshness?.batched === true && (attempts.unsent || attempts.askedAt > this.#arrival);
-  }
-
-  /** The fill is the very request that this caller would make, so its answer is the check. */
-  #asksForThisCaller(fill: JoinableFill): boolean {
-    return this.#asksAsCaller && this.#inBatchOf(fill);
-  }
-
-  /**
-   * Settles when a fill that could not be joined has its answer, which may be fresh or cost only a revalidation. It also
-   * settles when that fill can be joined after all, because its request is to be sent, or sent again.
-   */
-  #olderFill(held: CachedBody | undefined): Promise<undefined> | undefined {
-    const fill = this.#parts.fills.asking.get(this.#askingId);
-    const { batched, awaitWindowMs = 0 } = this.#plan.freshness ?? {};
-    const windowMs = Math.max(held ? 0 : awaitWindowMs, batched ? MAX_BATCH_WAIT_MS : 0);
-    const leftMs = (fill?.attempts.askedAtMs ?? 0) + windowMs - Date.now();
-    if (!fill || leftMs <= 0 || this.#awaitedOlder || this.#joinsLeft === 0) return undefined;
-    this.#awaitedOlder = true;
-    const answered = fill.join(this.#wanted).then((answer) => void discardAnswer(answer));
-    const joinable = fill.attempts.until(() => this.#joinableFill() === fill);
-    return withDeadline(Promise.race([answered, joinable]), leftMs, () => undefined);
-  }
-
   /** Gives a refusal only when the caller's own request cannot be sent for the origin's exact answer. */
   async #checkAccess(): Promise<ReadResult | undefined> {
     const { access, source } = this.#plan;
@@ -197,8 +144,9 @@ export class CachedRead {
     const check = await this.#parts.grants.check(access, this.#plan.subject, this.#caller, waitsOf(this.#signal));
     this.#access = check.kind;
     if (check.kind !== 'unproven') return undefined;
+    // Labelled as a miss is, since a stranger must not learn what is held.
+    if (isOutage(check.reply.status)) return relay(check.reply, 'miss', 'origin-status');
     const refusal = relay(check.reply, 'pass', 'no-grant');
-    if (isOutage(check.reply.status)) return refusal;
     return source.kind === 'pass' || this.#asksAsCaller ? undefined : (this.#plan.unproven ?? refusal);
   }
 
@@ -227,8 +175,8 @@ export class CachedRead {
       }
     }
     if (leading) return this.#asLeader(await pending, stale);
-    const answer = await Promise.race([pending, attempts.until(() => this.#canOvertake(fill))]);
-    if (answer) return this.#asFollower(answer, stale);
+    const answer = await Promise.race([pending, attempts.until(() => this.#joining.canOvertake(fill))]);
+    if (answer) return this.#asFollower(answer, stale, fill);
     void pending.then(discardAnswer);
     return undefined;
   }
@@ -267,7 +215,7 @@ export class CachedRead {
     }
   }
 
-  #asFollower(answer: FillAnswer, stale: CachedBody | undefined): ReadResult | undefined {
+  #asFollower(answer: FillAnswer, stale: CachedBody | undefined, fill: JoinableFill): ReadResult | undefined {
     if (answer.kind === 'renewed' && stale?.bodyId === answer.bodyId) return revalidated(stale, answer);
     if (answer.kind === 'shared' && this.#judge(answer.held) !== 'mismatch') {
       return { kind: 'held', held: answer.held, outcome: { result: 'collapsed', reason: 'joined' } };
@@ -276,8 +224,7 @@ export class CachedRead {
     // Any other failure was quick, and may have been that one connection's.
     if (answer.kind === 'failed' && isTimeout(answer.error)) throw answer.error;
     discardAnswer(answer);
-    // An answer that could not be shared will not be next time either, and waiting in turn would only be slow.
-    if (answer.kind === 'declined' && answer.status < 400) this.#joinsLeft = 0;
+    if (answer.kind === 'declined' && answer.status < 400) this.#joining.noteUnshared(fill);
     return undefined;
   }
 }

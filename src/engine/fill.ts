@@ -174,8 +174,7 @@ export class Fill implements JoinableFill {
     closeBody(reply.body);
     if (declined !== undefined) {
       if (this.#waiters.length === 0) return false;
-      const content = writer.spool.follow();
-      this.#decline(declined, { ...writer.head, body: bodyStream(content.read(), content.close) });
+      this.#declineBody(declined, writer);
       return false;
     }
     if (this.#waiters.length > 0) await this.#share(writer);
@@ -208,12 +207,24 @@ export class Fill implements JoinableFill {
 
   #decline(reason: string, reply: Reply): void {
     const { status, body } = reply;
+    // A redirect may be rewritten for the leader's address, and so may the refusal of an entry that is not one login's.
+    // A 429 says only that the leader could wait no longer.
+    const repeatable =
+      status >= 400 && status !== 429 && Buffer.isBuffer(body) && this.plan.address.privateTo !== undefined;
     const copy = { status, headers: filterHeaders(reply.headers, (name) => name !== 'set-cookie'), body };
     this.#answer(({ sameRequest }, leader) => {
-      // A redirect may have been rewritten for the address by which the leader came.
-      // A 429 says only that the leader could wait no longer.
-      const theirs = leader ? reply : sameRequest && status >= 400 && status !== 429 && Buffer.isBuffer(body) && copy;
+      const theirs = leader ? reply : sameRequest && repeatable && copy;
       return { kind: 'declined', reason, status, ...(theirs && { reply: theirs }) };
+    });
+  }
+
+  /** A whole body that is not to be stored, such as a round of git's negotiation. */
+  #declineBody(reason: string, { head, spool, declined }: EntryWriter): void {
+    this.#answer(({ sameRequest }, leader) => {
+      const content =
+        leader || (sameRequest && declined !== undefined && !spool.overflowed) ? spool.follow() : undefined;
+      const reply = content && { ...head, body: bodyStream(content.read(), content.close) };
+      return { kind: 'declined', reason, status: head.status, ...(reply && { reply }) };
     });
   }
 

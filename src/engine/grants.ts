@@ -59,7 +59,7 @@ export class Grants {
   }
 
   async holdsInOutage(access: Access): Promise<boolean> {
-    return (await this.holds(access, access.outageGraceMs)) || ((await access.wasPublic?.()) ?? false);
+    return (await this.holds(access, access.outageGraceMs)) || ((await access.openInOutage?.()) ?? false);
   }
 
   /** Probes the origin unless the grant is held. Throws if the origin gives no answer and no old grant stands in. */

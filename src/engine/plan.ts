@@ -187,8 +187,8 @@ export interface Access {
   readonly ttlMs: number;
   /** How long past `ttlMs` the grant still counts while the origin is out. */
   readonly outageGraceMs: number;
-  /** Whether the origin last let anyone read this, so that it needs no grant while the origin is out. */
-  readonly wasPublic?: (() => Promise<boolean>) | undefined;
+  /** Whether the caller needs no grant while the origin is out: this was last seen public, or the policy vouches. */
+  readonly openInOutage?: (() => Promise<boolean>) | undefined;
   /** How long a caller who could be served without the probe waits for it, if longer than `OUTAGE_PATIENCE_MS`. */
   readonly patienceMs?: number | undefined;
   /** A part of the resource that the origin must have allowed too. The probe then asks for that part. */

@@ -48,6 +48,11 @@ function subjectOf({ request, owner }: PacedRequest): OriginSubject {
   return { ...request.subject, origin: owner?.name ?? 'unlisted' };
 }
 
+/** Envoy ends a request that is silent for `idle-timeout`, and the origin must still have time to answer. */
+export function longestWaitMs(idleTimeoutMs: number): number {
+  return Math.min(MAX_WAIT_MS, idleTimeoutMs / 2);
+}
+
 function ownReply(reply: Reply): OriginReply {
   return { ...reply, redirects: [], framed: true };
 }
@@ -100,8 +105,7 @@ export class Pacer {
     const demand = demandOf(signal);
     const login = throttledAs ?? credentialOf(headers);
     const relayed = throttledAs === undefined && !subject.repository;
-    // Envoy ends a request that is silent for `idle-timeout`, and the origin must still have time to answer.
-    const longestMs = this.#waiting < MAX_WAITING_REQUESTS ? Math.min(MAX_WAIT_MS, this.#idleTimeoutMs / 2) : 0;
+    const longestMs = this.#waiting < MAX_WAITING_REQUESTS ? longestWaitMs(this.#idleTimeoutMs) : 0;
     return {
       ...paced,
       patience: {
@@ -111,7 +115,7 @@ export class Pacer {
         signal,
         wanted: () => !signal?.aborted && (!signal || demand?.sinceMs === undefined || isWanted(signal)),
       },
-      attempts: demand?.attempts ?? new Attempts(),
+      attempts: demand?.attempts ?? paced.request.attempts ?? new Attempts(),
       caller: [demand?.client ?? '', hashParts([login])],
       keys: relayed ? undefined : pauseKeys(method, paced.url, login, limits),
     };

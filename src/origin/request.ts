@@ -1,4 +1,5 @@
 import type { HeaderMap, OutgoingBody, Reply } from '../base/http.ts';
+import type { Attempts } from './attempts.ts';
 import type { Trust } from './connections.ts';
 import type { LimitRules } from './throttle.ts';
 
@@ -29,6 +30,8 @@ export interface OriginRequest {
    * Any other signal is a time limit of its own, which a wait would only run out.
    */
   readonly waits?: 'never' | 'in-turn' | 'last' | undefined;
+  /** Where its waits are noted, if its signal has no `Demand`. */
+  readonly attempts?: Attempts | undefined;
   /** Gives the headers of a login that would not outlast a wait, just before each attempt. A refusal is the answer. */
   readonly signIn?: () => Promise<{ readonly headers?: HeaderMap; readonly refusal?: Reply }>;
   /** For the answer's headers. The default is `idle-timeout`. */

@@ -5,10 +5,12 @@
 import { LRUCache } from 'lru-cache';
 import { hashParts } from '../base/hash.ts';
 import type { Reply, ReplyHead } from '../base/http.ts';
+import { MINUTE_MS } from '../base/units.ts';
 import { Pause } from './pause.ts';
 import { limitsLogin, outlastsBackOff, statedWaitMs } from './rate-limits.ts';
 
 const MAX_PAUSES = 10_000;
+const WIDENED_MS = 10 * MINUTE_MS;
 /** An API counts apart what is under `/repos`, `/search` and `/graphql`, and its host may serve other things too. */
 const API_SECTION = /^(\/api(\/v\d+)?)?\/[^/]*/;
 
@@ -52,6 +54,8 @@ export class Throttle {
   readonly #pauses = new LRUCache<string, Pause>({ max: MAX_PAUSES });
   /** The narrow pause that was last closed within each wide set. */
   readonly #lastNarrow = new LRUCache<string, Pause>({ max: MAX_PAUSES });
+  /** Wide sets whose limit has lately turned out to be on the login, which need not be found out each time. */
+  readonly #widened = new LRUCache<string, true>({ max: MAX_PAUSES, ttl: WIDENED_MS });
 
   pausesOver({ narrow, wide, inBody }: PauseKeys): Pause[] {
     return [narrow, inBody, wide].flatMap((key) => (key && this.#current(key)) || []);
@@ -71,8 +75,8 @@ export class Throttle {
     if (answer.redirected) return false;
     if (limitsLogin(answer)) return true;
     const other = this.#lastNarrow.get(wide);
-    const second = other?.closed === true && other !== this.#current(narrow);
-    return widens && (second || this.#current(wide) !== undefined);
+    if (widens && other?.closed && other !== this.#current(narrow)) this.#widened.set(wide, true);
+    return this.#widened.has(wide);
   }
 
   #current(key: string): Pause | undefined {

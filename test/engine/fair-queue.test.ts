@@ -64,6 +64,24 @@ it('spare places go to those who hold few, and some are kept for other addresses
   assert.equal(admitted.length, 76);
 });
 
+it('work that goes last yields to every caller, and leaves half of the places free', async () => {
+  const queue = new FairQueue(4);
+  const releases = [await queue.acquireLast(1), await queue.acquireLast(1)];
+  assert.equal(await queue.acquireLast(1), undefined);
+  for (const _ of [1, 2]) assert.ok(await queue.acquire(['a'], 1));
+  const admitted = [];
+  const waiting = [
+    queue.acquireLast(LONG_MS).then(() => admitted.push('last')),
+    queue.acquire(['a'], LONG_MS).then(() => admitted.push('a')),
+  ];
+  for (const release of releases) {
+    release();
+    await nextTurn();
+  }
+  await Promise.all(waiting);
+  assert.deepEqual(admitted, ['a', 'last']);
+});
+
 it('a wait ends at its deadline or its signal, and then takes no place', async () => {
   const queue = new FairQueue(1);
   const release = queue.seize(['a']);

@@ -260,7 +260,7 @@ it('jobs with a token each share one pack of a commit id, for one small proof ea
   assert.deepEqual([packs, proofs.length, proofs.every(({ bytes }) => bytes < 100)], [0, 7, true]);
 });
 
-it('tells a caller with no grant nothing of whether a repository is held or mirrored', async () => {
+it('tells a caller with no grant nothing of whether a repository is held or mirrored', async (t) => {
   const names = ['absent.git', 'held.git', 'packs/held.git'];
   for (const name of names) origin.readers.set(name, new Set([ALICE]));
   const id = await (await origin.create('held.git')).head();
@@ -275,7 +275,13 @@ it('tells a caller with no grant nothing of whether a repository is held or mirr
     ['git-upload-pack', v2Body('object-info', Array(100_001).fill(`oid ${id}`))],
     ['cachew-ready-pack', v2Body('fetch', [`want ${id}`, 'done'])],
   ];
-  for (const login of [undefined, BOB]) {
+  t.after(() => Object.assign(origin, { intercept: undefined }));
+  for (const [login, expected] of [
+    [undefined, 401],
+    [BOB, 404],
+    [BOB, 503],
+  ]) {
+    if (expected === 503) origin.intercept = (_, response) => response.writeHead(503).end();
     for (const [endpoint, body] of requests) {
       const answers = [];
       for (const name of names) {
@@ -285,7 +291,7 @@ it('tells a caller with no grant nothing of whether a repository is held or mirr
         );
         answers.push({ status, text, cacheStatus });
       }
-      assert.equal(answers[0].status, login ? 404 : 401);
+      assert.equal(answers[0].status, expected);
       assert.deepEqual(answers.slice(1), [answers[0], answers[0]]);
     }
   }

@@ -6,7 +6,7 @@ import { deferred } from '../../src/base/async.ts';
 import { pktLine } from '../../src/git/pkt-line.ts';
 import { RESULT_TYPE } from '../../src/git/smart-http.ts';
 import { ALLOW_ALL, sendFile } from '../downloads/support.ts';
-import { fetchCommit, loginAs } from '../mirror/support.ts';
+import { buildMirror, fetchCommit, loginAs } from '../mirror/support.ts';
 import { assertSameRepository, clone, fetchPost, uploadPackPost, v2Body } from '../support/git.ts';
 import { startGitOrigin } from '../support/git-origin.ts';
 import { eventually } from '../support/scratch.ts';
@@ -137,6 +137,31 @@ describe('by default', () => {
     assert.deepEqual([refusals, requests.length], [['/batches/first', '/batches/first'], 15]);
   });
 
+  for (const [what, post] of [
+    ['a pack', (id, headers) => fetchPost([`want ${id}`], headers)],
+    [
+      'a round of negotiation',
+      (id, headers) => uploadPackPost(v2Body('fetch', [`want ${id}`, `have ${'1'.repeat(40)}`]), headers),
+    ],
+  ]) {
+    it(`callers with one login who wait for ${what} share it, and need no proof each`, async () => {
+      const name = `${what.at(-1)}-shared.git`;
+      const options = post(await (await origin.create(name, { commits: 1 })).head(), { authorization: what });
+      const send = () => stack.request(`/test/${name}/git-upload-pack`, options);
+      const refusals = refuse(withStatus(429), Boolean, 2);
+      const { result, requests } = await origin.count(async () => {
+        const first = send();
+        await eventually(() => refusals.length > 0);
+        return (await Promise.all([first, times(8, send)])).flat();
+      });
+      assert.deepEqual(
+        requests.map(({ command }) => command),
+        ['fetch', 'fetch', 'fetch'],
+      );
+      for (const { status, body } of result) assert.deepEqual([status, body], [200, result[0].body]);
+    });
+  }
+
   it('a request too large for memory is sent again, whole', async () => {
     const id = await (await origin.create('large.git')).head();
     const haves = Array.from({ length: 8000 }, (_, n) => `have ${createHash('sha1').update(`${n}`).digest('hex')}`);
@@ -212,6 +237,22 @@ describe('by default', () => {
     assert.ok(refusals.length < 7, 'they waited until the cache gave up');
     origin.interceptCommand = undefined;
     await anonymous;
+  });
+});
+
+describe('with a mirror, for which callers wait 4 s', () => {
+  useStack(() => `${origin.block()}idle-timeout = "16s"\nstrategy git { mirror = "always" }`);
+
+  it("a caller waits with the mirror's fetch, and does not ask for a pack of its own as well", async () => {
+    const repository = await origin.create('mirrored.git');
+    await buildMirror(stack, 'mirrored.git');
+    await repository.commit();
+    refuse(withStatus(429, { 'retry-after': '5' }), (command) => command === 'fetch', 1);
+    const { requests } = await origin.count(() => clone(url('mirrored.git')));
+    assert.deepEqual(
+      requests.map(({ command }) => command),
+      ['ls-refs', 'fetch', 'fetch'],
+    );
   });
 });
 

@@ -108,7 +108,7 @@ export class Remote implements GitCaller, GitTransport {
       // A redirect in its answer is rewritten for the address by which this client came.
       probeKey: request.baseUrl + location.prefix,
       provenBy: showsAccess,
-      wasPublic: () => context.outages.allowsRepository(this),
+      openInOutage: () => context.outages.allowsRepository(this),
     };
     this.state = context.states.of(location);
     this.view = this.state.view(this.access.credential);
@@ -140,7 +140,12 @@ export class Remote implements GitCaller, GitTransport {
   get packTransport(): GitTransport | undefined {
     const { context, location } = this;
     const login = this.anonymous ? context.credentials.forWork(location.origin, location.name) : undefined;
-    return login && operatorTransport(context.client, location, login, 'in-turn');
+    return login && operatorTransport(context.client, location, login, this.#waiting);
+  }
+
+  /** A mirror asks with a signal of its own, and yet for a caller. */
+  get #waiting(): Pick<OriginRequest, 'waits' | 'attempts'> {
+    return { waits: 'in-turn', attempts: this.view.mirrorAttempts };
   }
 
   noteListing(listing: Listing, askedAtMs: number, toClient: boolean): void {
@@ -182,7 +187,7 @@ export class Remote implements GitCaller, GitTransport {
     const { reads = uploadPack, ...request } = options;
     const sendTo = async (target: string): Promise<Reply> => {
       const reply = await this.fetchUrl(
-        { ...(uploadPack ? uploadPackRequest(this.url, request) : request), url: target },
+        { ...(uploadPack ? uploadPackRequest(this.url, { ...this.#waiting, ...request }) : request), url: target },
         reads,
       );
       return request.compressible ? gunzipped(reply) : reply;

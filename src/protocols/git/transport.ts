@@ -40,8 +40,6 @@ export function uploadPackRequest(
   { compressible = false, ...request }: TransportRequest,
 ): TransportRequest {
   return {
-    // A mirror asks with a signal of its own.
-    waits: 'in-turn',
     ...request,
     headers: compressible ? { ...request.headers, 'accept-encoding': 'gzip' } : request.headers,
     limits: {
@@ -66,14 +64,14 @@ export function operatorTransport(
   client: OriginClient,
   target: RepositoryAddress,
   login: OperatorCredential | undefined,
-  waits: OriginRequest['waits'] = 'last',
+  waiting: Pick<OriginRequest, 'waits' | 'attempts'> = { waits: 'last' },
 ): GitTransport {
   return {
     access: { credential: login?.id ?? '' },
     // Some hosts speak the smart protocol only to an agent whose name starts like git's.
     headersWith: (extra) => ({ 'user-agent': `git/cachew-${VERSION}`, 'accept-encoding': 'identity', ...extra }),
     async send(endpoint, options) {
-      const request = uploadPackRequest(urlOf(target), { waits, ...options });
+      const request = uploadPackRequest(urlOf(target), { ...waiting, ...options });
       const reply = await client.fetch({
         ...request,
         url: `${urlOf(target)}/${endpoint}`,

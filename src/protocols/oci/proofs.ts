@@ -39,8 +39,9 @@ export class Proofs {
   /** What the caller needs to be given held content. With no proof, only the registry's answer to `probe` will do. */
   accessTo(content: Content, link: Link | undefined, asking: Pick<Access, 'probe' | 'provenBy'>): Access {
     const { context, location } = this.#repository;
-    const wasPublic = async (): Promise<boolean> => link?.isPublic === true && context.links.isMarkedPublic(location);
-    const access = { ...this.#repository.access(asking.probe), ...asking, wasPublic };
+    const openInOutage = async (): Promise<boolean> =>
+      link?.isPublic === true && context.links.isMarkedPublic(location);
+    const access = { ...this.#repository.access(asking.probe), ...asking, openInOutage };
     const ageMs = Date.now() - (this.#provenAtMs(content, link) ?? Number.NEGATIVE_INFINITY);
     if (ageMs < access.ttlMs) return access;
     const longestMs = access.ttlMs + access.outageGraceMs;

@@ -106,7 +106,7 @@ export function objectAccess(remote: Remote, ids: readonly string[], dialect: Fe
         outages.noteGiven(remote, distinct);
       },
     },
-    wasPublic: () => outages.allowsObjects(remote, distinct),
+    openInOutage: () => outages.allowsObjects(remote, distinct),
     async probe(signal) {
       const lacking = unlisted(remote, distinct);
       // With nothing lacking, it is the grant that has run out.

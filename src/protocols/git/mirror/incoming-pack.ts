@@ -5,6 +5,7 @@
 import { mkdir, readdir, rename, rm, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { CacheError } from '../../../base/errors.ts';
+import { bodyStream, peekBody } from '../../../base/http.ts';
 import { formatBytes } from '../../../base/units.ts';
 import type { RepositorySettings } from '../../../config/blocks/git.ts';
 import { linesAmong, packBytesOf, readFetchAnswer } from '../../../git/fetch-answer.ts';
@@ -88,11 +89,14 @@ export async function fetchPack(repository: BareRepository, incoming: IncomingPa
     : '--check-self-contained-and-connected';
   const ended = new AbortController();
   const cancel = (): void => ended.abort(repository.signal.reason);
+  repository.signal.throwIfAborted();
   repository.signal.addEventListener('abort', cancel);
   try {
+    // Git is started only once the pack begins, so that a wait for the origin holds none of the places for its processes.
+    const { body: input } = await peekBody(bodyStream(packFrom(incoming, ended.signal), cancel), 1);
     await repository.run(['index-pack', '--stdin', '--fix-thin', '--rev-index', check], {
       env: { GIT_OBJECT_DIRECTORY: QUARANTINE, GIT_ALTERNATE_OBJECT_DIRECTORIES: 'objects' },
-      input: packFrom(incoming, ended.signal),
+      input,
       alsoSuccess: fsckObjects ? [] : [1],
     });
   } catch (error) {

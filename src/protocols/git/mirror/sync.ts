@@ -110,7 +110,7 @@ export async function sync(options: SyncOptions): Promise<{ saved: SavedRefs; ch
     const saved =
       listing && before
         ? await saveMergedRefs(listing, repository.path(PACKED_REFS), before.head, refsFile)
-        : await saveAllRefs(transport, before && transport.server, refsFile, repository.signal);
+        : await saveAllRefs(transport, transport.server, refsFile, repository.signal);
     const { head, server } = saved;
     const { objectFormat } = server;
     if (!before) await repository.create(objectFormat);

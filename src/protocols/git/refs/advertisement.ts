@@ -113,13 +113,13 @@ async function answerWithoutRefs(remote: Remote): Promise<Answer | undefined> {
   const old = v2 ? (state.advertisement?.body ?? (await context.outages.advertisementFor(remote))) : undefined;
   if (!challenge && !old) return undefined;
   // The probe is this very request, and the engine knows how long to wait for it when something can stand in.
-  const { ttlMs, outageGraceMs, wasPublic } = remote.access;
+  const { ttlMs, outageGraceMs, openInOutage } = remote.access;
   const check = await context.cache.checkAccess({
     ...remote.access,
     // A grant that is held must not spare the probe, and must still count if the origin is out.
     claim: { id: 'advertisement', holds: (graceMs) => graceMs > 0, prove: () => {} },
     outageGraceMs: outageGraceMs || Math.min(ttlMs, 1),
-    wasPublic: challenge ? async () => true : wasPublic,
+    openInOutage: challenge ? async () => true : openInOutage,
   });
   // A 403 may stand for an answer that proved nothing, such as a login page, which the client should see as it is.
   if (check.kind === 'unproven')

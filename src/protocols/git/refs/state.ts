@@ -13,6 +13,7 @@ import { hashParts } from '../../../base/hash.ts';
 import type { Reply } from '../../../base/http.ts';
 import { KIB, MIB, SECOND_MS } from '../../../base/units.ts';
 import type { ServerTraits } from '../../../git/refs.ts';
+import { Attempts } from '../../../origin/attempts.ts';
 import { type RepositoryAddress, urlOf } from '../transport.ts';
 import { coversTags, type Listing, showsMove } from './listing.ts';
 
@@ -103,6 +104,8 @@ export class RepositoryState {
 export class CallerView {
   /** When the caller was last given an advertisement that the origin did not make for it. */
   advertisedAtMs = 0;
+  /** What the mirror's fetches for this caller are waiting for. */
+  readonly mirrorAttempts: Attempts = new Attempts();
   readonly #memory: Memory;
   readonly #repository: RepositoryState;
   #id = randomUUID();

@@ -6,6 +6,7 @@ import { MIB, SECOND_MS } from '../../../base/units.ts';
 import { TAG_PREFIX } from '../../../git/refs.ts';
 import { encodeLsRefs } from '../../../git/requests.ts';
 import { type ProtocolVersion, RESULT_TYPE } from '../../../git/smart-http.ts';
+import { longestWaitMs } from '../../../origin/pacer.ts';
 import { GitFailure } from '../git-runner.ts';
 import type { BareRepository } from '../mirror/bare-repository.ts';
 import type { Mirror } from '../mirror/mirror.ts';
@@ -40,6 +41,12 @@ const UPLOAD_PACK_CONFIG = {
 
 export function patienceMs(remote: Remote): number {
   return Math.min(PATIENCE_MS, remote.context.config.idleTimeout / 4);
+}
+
+/** The time that the mirror spends in this login's rate limit does not count, since the caller would only wait there too. */
+function whilePatient<T>(remote: Remote, work: Promise<T>): Promise<T | undefined> {
+  const patient = remote.view.mirrorAttempts.within(work, patienceMs(remote));
+  return withDeadline(patient, longestWaitMs(remote.context.config.idleTimeout), () => undefined);
 }
 
 function uploadPack(
@@ -148,7 +155,7 @@ export async function packFromMirror(
     const prepared = mirror.use(async () =>
       (await canAnswer(request)) ? requestForMirror(request, mirror) : undefined,
     );
-    const input = await withDeadline(prepared, patienceMs(remote), () => undefined);
+    const input = await whilePatient(remote, prepared);
     if (!input) return undefined;
     releaseMirror = mirror.hold();
     // Git reads the tags only once it has counted the objects, and by then a fetch may have brought others.

@@ -83,10 +83,10 @@ export function packSource(cacheable: CacheableFetch, how: 'any-way' | 'as-calle
       const fetched = operator && (await packAsOperator(cacheable, operator, signal).catch(() => undefined));
       if (fetched) return fetched;
       maker = 'caller';
-      askedAtMs = Date.now();
       return remote.post(body, { headers: remote.headersForFill(), signal, fill: true });
     },
-    admit(reply) {
+    admit(reply, sentAtMs) {
+      askedAtMs = sentAtMs;
       const declined = declineReason(reply, RESULT_TYPE);
       if (declined) return { declined };
       const verifier = new PackVerifier(fetch);

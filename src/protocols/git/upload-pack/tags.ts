@@ -14,6 +14,7 @@ import { encodeShallowRound } from '../../../git/requests.ts';
 import { serviceCall } from '../../../git/smart-http.ts';
 import type { FetchRequest } from '../../../git/upload-pack-request.ts';
 import { dialectOfServer, MAX_IDS_PER_PROOF } from '../access/objects.ts';
+import { resolveCommits } from '../mirror/ancestry.ts';
 import { isAnnotatedTag, type Listing, tagLine } from '../refs/listing.ts';
 import { listingIn, loadOwnListing, type OwnListingOptions, ownListingRequest } from '../refs/own-listing.ts';
 import type { Remote } from '../remote.ts';
@@ -46,8 +47,19 @@ function annotatedTags({ refs }: Listing): (Ref & { readonly peeled: string })[]
   return [...(refs?.values() ?? [])].filter(isAnnotatedTag);
 }
 
+/** A branch's tip is a commit, and a mirror knows what its own objects are. */
+async function knownToBeCommits({ context, location }: Remote, listing: Listing): Promise<boolean> {
+  const targets = new Set(annotatedTags(listing).map(({ peeled }) => peeled));
+  for (const { name, id } of listing.refs?.values() ?? []) if (name.startsWith('refs/heads/')) targets.delete(id);
+  if (targets.size === 0) return true;
+  const mirror = context.mirrors.ready(location);
+  const commits = mirror && (await resolveCommits(mirror, [...targets]).catch(() => undefined));
+  return commits?.every(Boolean) ?? false;
+}
+
 /** A listing does not say what a tag points to. The first round of a depth-1 fetch names each one that is a commit. */
 async function askForTreesAndBlobs(remote: Remote, listing: Listing, signal: AbortSignal): Promise<Reply> {
+  if (await knownToBeCommits(remote, listing)) return jsonReply(200, []);
   const tags = annotatedTags(listing);
   const body = encodeShallowRound([...new Set(tags.map(({ id }) => id))], 1, dialectOfServer(listing.server).flags);
   const { endpoint, method, headers } = serviceCall({ version: 0, body });
