@@ -104,7 +104,8 @@ export class OriginClient {
         origin: url.origin,
         path: request.url.replace(/^[a-z]+:\/\/[^/?#]*\/?/i, '/').replace(/#.*/, ''),
         method: request.method,
-        headers: request.headers,
+        // A GitHub App that turns out not to be installed gives an empty login.
+        headers: filterHeaders(request.headers, (name) => name !== 'authorization' || request.headers[name] !== ''),
         // undici takes any async iterable, though its types name only streams.
         body: request.body as Buffer | undefined,
         signal: request.signal,

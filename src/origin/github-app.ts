@@ -57,11 +57,6 @@ export function defaultApiUrl({ url }: Origin): string {
   return /^https:\/\/(github\.com|[\w-]+\.ghe\.com)$/.test(url) ? url.replace('//', '//api.') : `${url}/api/v3`;
 }
 
-/** GitHub reports a spent rate limit as 403, which must not pass for a refusal. */
-export function apiStatusOf({ status, headers }: ReplyHead): number {
-  return status === 403 && (headers['x-ratelimit-remaining'] === '0' || 'retry-after' in headers) ? 429 : status;
-}
-
 /** The number of a repository that has been renamed or transferred, if that is what a redirect within the API says. */
 export function movedRepositoryId(apiUrl: string, next: URL): number | undefined {
   const start = `${apiUrl}/repositories/`;
@@ -183,7 +178,7 @@ export class GithubApp {
       signal: AbortSignal.timeout(API_TIMEOUT_MS),
     });
     const json = parseJson((await collectBody(reply.body, MAX_ANSWER_BYTES)).toString('utf8'));
-    return { status: apiStatusOf(reply), headers: reply.headers, json };
+    return { status: reply.status, headers: reply.headers, json };
   }
 }
 

@@ -187,6 +187,9 @@ describe('lending', () => {
     await createPrivate('acme/not-installed-private.git', basic('ci', 'own'));
     for (let count = 0; count < 3; count++) await clone(`${stack.url}/test/acme/not-installed.git`);
     assert.equal(api.requests.filter(({ url }) => url.includes('/not-installed/')).length, 1);
+    assert.ok(
+      !origin.requests.some(({ url, headers }) => url.includes('/not-installed.git/') && 'authorization' in headers),
+    );
     // The challenge lets git go on with a login of its own.
     await clone(`${stack.url.replace('//', '//ci:own@')}/test/acme/not-installed-private.git`);
     await eventually(() => /not-installed-private: .*install the App/.test(stack.service.output));

@@ -107,14 +107,14 @@ describe('which repositories get a mirror', () => {
   it('the origin answers while the mirror is being built', async (t) => {
     const repository = await origin.create('slow.git');
     const [reached, gate] = [deferred(), deferred()];
-    let advertisements = 0;
-    // The clone's own advertisement is the first, and the mirror's the second.
-    origin.intercept = async ({ method }) => {
-      if (method !== 'GET' || ++advertisements !== 2) return;
+    let listings = 0;
+    // The clone's own listing is the first, and the mirror's the second.
+    origin.interceptCommand = async (command) => {
+      if (command !== 'ls-refs' || ++listings !== 2) return;
       reached.resolve();
       await gate.promise;
     };
-    t.after(() => Object.assign(origin, { intercept: undefined }));
+    t.after(() => Object.assign(origin, { interceptCommand: undefined }));
     await clone(cached('slow.git'));
     await reached.promise;
     await repository.commit();

@@ -3,7 +3,7 @@ import { z } from 'zod';
 import { CacheError } from '../../../base/errors.ts';
 import { closeBody, collectBody, type Reply } from '../../../base/http.ts';
 import { MIB } from '../../../base/units.ts';
-import { apiStatusOf, movedRepositoryId } from '../../../origin/github-app.ts';
+import { movedRepositoryId } from '../../../origin/github-app.ts';
 import type { Origin } from '../../../origin/origins.ts';
 import type { Download, DownloadReply, DownloadRequest } from '../../http-cache/download.ts';
 import { onlyAboutTheFile } from '../../http-cache/headers.ts';
@@ -107,8 +107,7 @@ export class ReleasesApi {
       },
       referredByOrigin: this.#referredByOrigin,
     });
-    if (this.#movedTo === askedOf)
-      return { ...reply, status: apiStatusOf(reply), headers: onlyAboutTheFile(reply.headers) };
+    if (this.#movedTo === askedOf) return { ...reply, headers: onlyAboutTheFile(reply.headers) };
     closeBody(reply.body);
     return this.#get(path, accept, ask);
   }
