@@ -5,6 +5,7 @@ import { cacheBlocks } from './blocks/caches.ts';
 import type { DownloadConfig } from './blocks/downloads.ts';
 import { originBlock } from './blocks/origin.ts';
 import { downloadBlocks, strategyBlocks } from './blocks/strategies.ts';
+import { warmBlock } from './blocks/warm.ts';
 import {
   block,
   duration,
@@ -58,6 +59,7 @@ function fileSchema(file: FileContext) {
     listen: one(block({ extproc: listenAddress.optional(), stream: listenAddress.optional() })),
     log: one(logBlock),
     origin: many(originBlock(file)),
+    warm: one(warmBlock),
     ...authorizationFields(file),
     ...strategyBlocks(file),
     ...cacheBlocks(file),
@@ -91,6 +93,8 @@ function checkWhole(config: FileConfig & DownloadConfig, refuse: (path: Property
     const mistake = mistakeInHostAndPath(pattern, config.origin);
     if (mistake) refuse(['git', 0, 'repository', index], mistake);
   });
+  if (config.warm?.repositories.length && !config.git) refuse(['warm', 0, 'repositories'], 'need strategy git');
+  if (config.warm?.images.length && !config.oci) refuse(['warm', 0, 'images'], 'need strategy oci');
   for (const { path, lends } of config.downloads) {
     if (lends && !config.opa) refuse([...path, 'lend'], NEEDS_LEND_RULE);
   }

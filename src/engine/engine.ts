@@ -19,6 +19,7 @@ import { findCachedBody } from './cached-body.ts';
 import { CachedRead } from './cached-read.ts';
 import { EntryWriter } from './entry-writer.ts';
 import { type FillProgress, Fills } from './fills.ts';
+import { privateGrants } from './grant-store.ts';
 import { Grants } from './grants.ts';
 import { Keys, plainKey } from './keys.ts';
 import { MissCauses } from './miss-causes.ts';
@@ -66,17 +67,34 @@ export class Engine implements Cache {
   readonly causes: MissCauses;
   readonly #parts: EngineParts;
   readonly #storage: Storage;
+  readonly #options: EngineOptions;
 
-  constructor({ storage, secret, events, log }: EngineOptions) {
+  constructor(options: EngineOptions, foreground?: Engine) {
+    const { storage, secret, events, log } = options;
+    this.#options = options;
     this.#storage = storage;
     const keys = new Keys(storage.metadata, secret);
-    const fills = new Fills();
+    const fills = foreground ? foreground.#parts.fills : new Fills();
     const silences = new Silences();
-    const grants = new Grants(storage.metadata, keys, silences);
-    this.causes = new MissCauses(secret, storage.store.maxTtlMs);
-    this.#parts = { store: storage.store, keys, grants, fills, silences, causes: this.causes, events, log };
-    this.observer = new Observer(events, secret, storage.store.maxTtlMs);
-    storage.onPurge((scope) => fills.abortScope(scope).then(() => this.causes.notePurge(scope)));
+    const grants = new Grants(foreground ? privateGrants() : storage.metadata, keys, silences);
+    this.causes = foreground?.causes ?? new MissCauses(secret, storage.store.maxTtlMs);
+    const background = foreground !== undefined;
+    this.#parts = { store: storage.store, keys, grants, fills, silences, causes: this.causes, events, log, background };
+    this.observer = foreground?.observer ?? new Observer(events, secret, storage.store.maxTtlMs);
+    if (!background) storage.onPurge((scope) => fills.abortScope(scope).then(() => this.causes.notePurge(scope)));
+  }
+
+  /** For work that no client asked for. It shares the store and the fills, and makes no grant that a client could use. */
+  inBackground(): Engine {
+    return new Engine(this.#options, this);
+  }
+
+  /** Waits for the end of a fill that is being read, and of its upload to a shared tier. True if the entry is held. */
+  async whenStored(address: EntryAddress): Promise<boolean> {
+    const key = await this.keyOf(address);
+    await this.#parts.fills.whenEnded(key.id);
+    await this.#parts.store.whenUploaded(key);
+    return (await this.peek(address)) !== undefined;
   }
 
   get limits(): Cache['limits'] {

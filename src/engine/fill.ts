@@ -80,6 +80,7 @@ export class Fill implements JoinableFill {
 
   /** Only while the fill is in `Fills.asking`. */
   join(wanted: () => boolean, sameRequest = false): Promise<FillAnswer> {
+    if (this.#parts.background && this.#waiters.length > 0) void this.#giveWayIfQueued();
     return new Promise((resolve) => this.#waiters.push({ wanted, sameRequest, resolve }));
   }
 
@@ -105,6 +106,12 @@ export class Fill implements JoinableFill {
     if (this.writer) this.#parts.fills.stopStreaming(this.#options.key.id, this.writer);
     this.abort(error);
     this.#answer(() => ({ kind: 'failed', error }));
+  }
+
+  /** A client must not wait behind all others because background work asked first. It then starts a fill of its own. */
+  async #giveWayIfQueued(): Promise<void> {
+    await this.attempts.until(() => this.attempts.queued);
+    if (this.#waiters.length > 0) this.#giveWay();
   }
 
   async #run(): Promise<void> {

@@ -110,6 +110,11 @@ export class Fills {
     return confirmed?.bodyId === bodyId && confirmed.askedAt > arrival;
   }
 
+  async whenEnded(id: string): Promise<void> {
+    const writer = this.streaming.get(id);
+    if (writer) await [...this.#active].find((fill) => fill.writer === writer)?.done;
+  }
+
   /** A moment to pass to `endedSince`. */
   mark(): number {
     return this.#endings;

@@ -10,8 +10,8 @@ import { closeBody, filterHeaders, isOutage, NO_BYTES, peekBody, type Reply } fr
 import { KIB, SECOND_MS } from '../base/units.ts';
 import { Attempts } from '../origin/attempts.ts';
 import { type Demand, withDemand } from '../origin/demand.ts';
-import type { MetadataStore } from '../store/contract.ts';
 import { Waits, waitsOf } from '../telemetry/waits.ts';
+import type { GrantStore } from './grant-store.ts';
 import type { Keys } from './keys.ts';
 import type { Access, AccessCheck, CachePlan } from './plan.ts';
 import type { Silences } from './silence.ts';
@@ -41,12 +41,12 @@ interface Probe {
 
 /** Keeps cached bytes from everyone whom the origin has not lately admitted with their own credential. */
 export class Grants {
-  readonly #metadata: MetadataStore;
+  readonly #metadata: GrantStore;
   readonly #keys: Keys;
   readonly #silences: Silences;
   readonly #probes = new Map<string, Probe>();
 
-  constructor(metadata: MetadataStore, keys: Keys, silences: Silences) {
+  constructor(metadata: GrantStore, keys: Keys, silences: Silences) {
     this.#silences = silences;
     this.#metadata = metadata;
     this.#keys = keys;

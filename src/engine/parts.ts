@@ -17,4 +17,6 @@ export interface EngineParts {
   readonly causes: MissCauses;
   readonly events: Events;
   readonly log: Logger;
+  /** No client waits for these fills, and their requests go last at the origin. */
+  readonly background: boolean;
 }

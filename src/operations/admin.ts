@@ -17,8 +17,10 @@ import type { PurgeCommands } from './purge-commands.ts';
 import { spelledAsName } from './purge-target.ts';
 import type { StatusReporter } from './status.ts';
 import type { StatusQuery } from './status-report.ts';
+import { parseWarmOrder } from './warming/order.ts';
+import { orderWarming } from './warming/warmer.ts';
 
-const MAX_PURGE_BODY_BYTES = 32 * KIB;
+const MAX_BODY_BYTES = 32 * KIB;
 const LOOKS_LIKE_URL = /^\w+:\/\/|^\w+@[^/]+:|\.git\/?$/;
 const NO_STORE = { 'cache-control': 'no-store' };
 
@@ -35,24 +37,32 @@ function queryOf(context: OperationsContext, request: CacheRequest): StatusQuery
   return { range: range as Range, repository: nameIn('repository'), search: nameIn('search') };
 }
 
-function purgePlan(request: CacheRequest, command: (text: string, cacheUrl: string) => Promise<unknown>): Plan {
+/** `read` checks the body, and gives the work whose result is the answer. */
+function commandPlan(request: CacheRequest, reason: string, read: (body: unknown) => () => Promise<unknown>): Plan {
   requireMethod(request, 'POST');
   // No form can send this type, which guards a browser too old to send `Origin`.
   if (mediaType(request.headers) !== 'application/json')
     throw new CacheError('bad-body', 'the Content-Type must be application/json', { status: 415 });
   return {
     kind: 'read-body',
-    limitBytes: MAX_PURGE_BODY_BYTES,
+    limitBytes: MAX_BODY_BYTES,
     async next(body) {
-      const { url, ...others } = Object(requireJson(await bytesOf(body)));
-      // A field that was meant to ask for a dry run must not be passed over.
-      if (typeof url !== 'string' || Object.keys(others).length > 0) {
-        const message = 'the body must be {"url": "…"}, and a dry run is POST /admin/purge/dry-run';
-        throw new CacheError('bad-body', message, { status: 400 });
-      }
-      return consulting(async () => replyPlan('purge', jsonReply(200, await command(url, request.baseUrl), NO_STORE)));
+      const work = read(requireJson(await bytesOf(body)));
+      return consulting(async () => replyPlan(reason, jsonReply(200, await work(), NO_STORE)));
     },
   };
+}
+
+function purgePlan(request: CacheRequest, command: (text: string, cacheUrl: string) => Promise<unknown>): Plan {
+  return commandPlan(request, 'purge', (body) => {
+    const { url, ...others } = Object(body);
+    // A field that was meant to ask for a dry run must not be passed over.
+    if (typeof url !== 'string' || Object.keys(others).length > 0) {
+      const message = 'the body must be {"url": "…"}, and a dry run is POST /admin/purge/dry-run';
+      throw new CacheError('bad-body', message, { status: 400 });
+    }
+    return () => command(url, request.baseUrl);
+  });
 }
 
 export function adminProtocol(context: OperationsContext, report: StatusReporter, purges: PurgeCommands): Protocol {
@@ -62,9 +72,18 @@ export function adminProtocol(context: OperationsContext, report: StatusReporter
       refuseOtherPages(request, context.config.url);
       return purgePlan(request, route === 'purge' ? purges.purge : purges.dryRun);
     }
+    if (route === 'warm') {
+      refuseOtherPages(request, context.config.url);
+      return commandPlan(request, 'warm', (body) => {
+        const order = parseWarmOrder(body, context.config);
+        return () => orderWarming(context, order);
+      });
+    }
     refuseOtherSites(request);
     if (route !== '' && route !== 'status')
-      throw new CacheError('unknown-path', 'there are only /admin, /admin/status and /admin/purge', { status: 404 });
+      throw new CacheError('unknown-path', 'there are only /admin, /admin/status, /admin/purge and /admin/warm', {
+        status: 404,
+      });
     requireMethod(request, 'GET');
     const query = queryOf(context, request);
     return consulting(async () => {

@@ -83,6 +83,9 @@ function describeHealth(out: Exposition, context: OperationsContext, state: () =
       return [...latest].flatMap(([origin, value]) => (value === undefined ? [] : [{ labels: { origin }, value }]));
     });
   }
+  out.gauge('cachew_warm_targets', 'What the config says to warm, by how that stands.', ['kind', 'state'], () =>
+    state().warming.flatMap(({ listed, kind, state }) => (listed ? { labels: { kind, state }, value: 1 } : [])),
+  );
   out.gauge('cachew_problems', 'Problems that this replica has put on the status page.', ['topic'], () =>
     state().raised.map(({ topic }) => ({ labels: { topic }, value: 1 })),
   );
@@ -91,7 +94,7 @@ function describeHealth(out: Exposition, context: OperationsContext, state: () =
 /** `GET /metrics`: this replica's own, in Prometheus's text format. */
 export function metricsProtocol(context: OperationsContext, readState: () => Promise<ReplicaState>): Protocol {
   const out = new Exposition();
-  let state: ReplicaState = { tiers: [], fills: [], mirrors: [], quotas: [], origins: [], raised: [] };
+  let state: ReplicaState = { tiers: [], fills: [], mirrors: [], quotas: [], origins: [], warming: [], raised: [] };
   countEvents(context.events, out, configuredTiers(context));
   describeState(out, () => state);
   describeHealth(out, context, () => state);

@@ -69,6 +69,16 @@ function ofMirrors({ mirrors }: Facts): Problem[] {
   ];
 }
 
+/** Whoever asks from the command line is told there. */
+function ofWarming({ warming }: Facts): Problem[] {
+  const failed = warming.filter(({ listed, state }) => listed && state === 'failed');
+  const [first] = failed;
+  if (!first) return [];
+  const others = new Set(failed.map(({ name }) => name)).size - 1;
+  const more = others > 0 ? `. Others that cannot: ${formatCount(others)}` : '';
+  return [{ topic: 'warming', severity: 'warning', text: `${first.name} cannot be warmed: ${first.error}${more}` }];
+}
+
 /** Memory and Redis are meant to be smaller than what is in use. */
 function ofEvictions({ evictions }: Usage): Problem[] {
   const early = evictions
@@ -109,6 +119,7 @@ export function findProblems(facts: Facts, ofLate: Usage): Problem[] {
     ...ofRequests(ofLate.totals),
     ...ofReplicas(facts),
     ...ofMirrors(facts),
+    ...ofWarming(facts),
     ...ofEvictions(ofLate),
   ];
   return all.sort((a, b) => Number(b.severity === 'error') - Number(a.severity === 'error'));

@@ -2,6 +2,7 @@ import { SingleFlight } from '../base/async.ts';
 import { messageOf } from '../base/errors.ts';
 import { MINUTE_MS } from '../base/units.ts';
 import type { FillProgress } from '../engine/fills.ts';
+import type { WarmState } from '../telemetry/events.ts';
 import { type OriginHealth, watchOrigins } from '../telemetry/origin-health.ts';
 import { type Quota, watchQuotas } from '../telemetry/quota.ts';
 import type { OperationsContext } from './context.ts';
@@ -15,6 +16,7 @@ export interface ReplicaState {
   readonly mirrors: readonly MirrorReport[];
   readonly quotas: readonly Quota[];
   readonly origins: readonly OriginHealth[];
+  readonly warming: readonly WarmState[];
   readonly raised: ReplicaReport['raised'];
 }
 
@@ -40,6 +42,8 @@ export function watchReplica(context: OperationsContext): () => Promise<ReplicaS
   events.on('policyReload', (succeeded) =>
     raised.set('policy', succeeded ? undefined : 'the edited policy cannot be loaded, so the older one holds'),
   );
+  const warming = new Map<string, WarmState>();
+  events.on('warming', (id, state) => (state ? warming.set(id, state) : warming.delete(id)));
   const faults = new Map<string, { error: unknown; atMs: number }>();
   events.on('tierFault', (tier, error) => faults.set(tier, { error, atMs: Date.now() }));
 
@@ -65,6 +69,7 @@ export function watchReplica(context: OperationsContext): () => Promise<ReplicaS
       fills: engine.fillsInProgress(),
       quotas: quotas(),
       origins: origins(),
+      warming: [...warming.values()],
       raised: [...raised].flatMap(([topic, text]) => (text === undefined ? [] : [{ topic, text }])),
     };
   }

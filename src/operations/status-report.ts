@@ -1,6 +1,7 @@
 /** What `/admin/status` answers. The page and `cachew status` both show exactly this. */
 import type { FillProgress } from '../engine/fills.ts';
 import type { ShareUsage } from '../store/contract.ts';
+import type { WarmState } from '../telemetry/events.ts';
 import type { EvictionCount } from '../telemetry/evictions.ts';
 import type { Range } from '../telemetry/history.ts';
 import type { OriginHealth } from '../telemetry/origin-health.ts';
@@ -105,6 +106,8 @@ export interface StatusReport extends StatusQuery {
   readonly mirrors: readonly OnReplica<MirrorReport>[];
   readonly quotas: readonly Quota[];
   readonly shares: readonly ShareReport[];
+  /** Failures first. */
+  readonly warming: readonly OnReplica<WarmState>[];
   /** The origins with `mode = "observe"`. */
   readonly observing: readonly string[];
   readonly replicas: readonly ReplicaReport[];

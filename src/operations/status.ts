@@ -48,7 +48,7 @@ const MAX_LISTED_REQUESTS = 100;
 const MAX_LISTED_FILLS = 100;
 const MAX_LISTED_MIRRORS = 1000;
 /** During an upgrade, a replica of the older version answers without these. */
-const ABSENT = { origins: [], raised: [], ofLate: {}, requests: [] };
+const ABSENT = { origins: [], warming: [], raised: [], ofLate: {}, requests: [] };
 
 function failingOrLargest(a: MirrorReport, b: MirrorReport): number {
   return Number(b.problem !== undefined) - Number(a.problem !== undefined) || b.sizeBytes - a.sizeBytes;
@@ -168,6 +168,9 @@ export function statusReporter(
       slowest: slowest(fromAll((part) => (usages.includes(part.usage) ? part.usage.slowest : []))),
       fills: fromAll((part) => part.fills),
       mirrors: fromAll((part) => part.mirrors).sort(failingOrLargest),
+      warming: fromAll((part) => part.warming).sort(
+        (a, b) => Number(b.state === 'failed') - Number(a.state === 'failed'),
+      ),
       quotas,
       shares: shareReports(
         parts.flatMap((part) => part.tiers),

@@ -23,6 +23,11 @@ export class Attempts {
     return this.#waits > 0 && this.#standing === 0;
   }
 
+  /** It has sent nothing that stands, or is waiting to send more. */
+  get queued(): boolean {
+    return this.#waits > 0 || this.#standing === 0;
+  }
+
   /** The origin has told it to wait. */
   get paused(): boolean {
     return this.#pauses > 0;

@@ -1,6 +1,7 @@
 import type { OperationsContext } from '../operations/context.ts';
 import { homeProtocol } from '../operations/home.ts';
 import { operationsProtocols } from '../operations/operations.ts';
+import { Warmer } from '../operations/warming/warmer.ts';
 import { downloadProtocols } from '../protocols/downloads/downloads.ts';
 import { gomodInPlace } from '../protocols/downloads/gomod/in-place.ts';
 import { gitProtocols } from '../protocols/git/git.ts';
@@ -23,5 +24,6 @@ export function createProtocols(context: OperationsContext): Protocol[] {
     homeProtocol(context),
     ...gomodInPlace(context),
     inPlaceRelay(context),
+    new Warmer(context),
   ];
 }

@@ -110,6 +110,10 @@ export class Store {
     });
   }
 
+  whenUploaded(key: EntryKey): Promise<void> {
+    return this.#uploads.passed(key);
+  }
+
   async renew(key: EntryKey, record: EntryRecord): Promise<void> {
     void this.#uploads.renew(key, record);
     await this.#local.each((tier) => tier.renew(key, record));

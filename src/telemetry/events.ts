@@ -74,6 +74,21 @@ export interface EvictionEvent {
   readonly idleMs: number;
 }
 
+/** How the warming of one repository, image or download stands. A renewal shows only once it has ended. */
+export interface WarmState {
+  readonly kind: 'repository' | 'image' | 'download';
+  readonly name: string;
+  /** It is in the config. Otherwise an operator has just asked for it. */
+  readonly listed: boolean;
+  readonly state: 'warming' | 'warm' | 'failed';
+  readonly atMs: number;
+  readonly error?: string;
+  readonly protocol?: string;
+  readonly sizeBytes?: number;
+  /** The part of its size that the origin sent this time. */
+  readonly fetchedBytes?: number;
+}
+
 export interface GitFetchEvent {
   readonly version: 0 | 2;
   readonly wants: number;
@@ -102,6 +117,8 @@ interface EventMap {
   policyReload: [succeeded: boolean];
   /** Puts a line at the top of the status page until the same `topic` comes with no text. A topic is a metric label. */
   problem: [topic: string, text: string | undefined];
+  /** Shown on the status page until the same `id` comes with no state. */
+  warming: [id: string, state: WarmState | undefined];
   gitFetch: [GitFetchEvent];
   /** Under `mode = "observe"`, a request that could have been cached. */
   observed: [Pick<OriginSubject, 'protocol' | 'repository'> & { readonly wouldHit: boolean; readonly bytes: number }];

@@ -6,6 +6,10 @@ function positiveInteger(text: string): number {
   throw new InvalidArgumentError('It must be a whole number above 0.');
 }
 
+function withPlatforms(text: string, earlier: readonly string[] = []): string[] {
+  return [...earlier, ...text.split(',')];
+}
+
 export function addOperationsCommands(program: Command, git: Command): void {
   const add = (parent: Command, usage: string, description: string): Command =>
     withClientOptions(parent.command(usage).description(description)).option('--json', 'print JSON');
@@ -19,6 +23,19 @@ export function addOperationsCommands(program: Command, git: Command): void {
   add(program, 'purge <url>', 'erase a repository, image or file, or all that match a pattern with *, everywhere')
     .option('--dry-run', 'list the names, and erase nothing')
     .action(async (url: string, options) => (await import('../admin/purge.ts')).purge(url, options));
+
+  const warm = program.command('warm').description('have the cache fetch something before a job asks for it');
+  add(warm, 'image <reference...>', "an image with its config and layers, with the operator's credentials if need be")
+    .option('--platform <os/arch>', 'such as linux/arm64, or all; may be repeated', withPlatforms)
+    .action(async (names: string[], options) =>
+      (await import('../admin/warm.ts')).warmThrough('image', names, options),
+    );
+  add(warm, 'download <url...>', "a file, with the operator's credentials if need be").action(
+    async (names: string[], options) => (await import('../admin/warm.ts')).warmThrough('download', names, options),
+  );
+  withClientOptions(warm.command('repository <url>').description('the same as cachew git warm')).action(
+    async (url: string, options) => (await import('../git/restore/warm.ts')).warm(url, options),
+  );
 
   add(program, 'doctor', 'check a deployment from outside, and say how to mend each fault')
     .option('--by-name', "dial each of the proxy's hosts by its own name, as a job in a mesh does")

@@ -89,6 +89,18 @@ export function mirrorsTable(report: StatusReport): Table {
   ]);
 }
 
+export function warmingTable(report: StatusReport): Table {
+  return table({ id: 'warming', title: 'Warming' }, report.warming ?? [], [
+    ['Name', 'name', (row) => row.name],
+    ['Kind', 'word', (row) => row.kind],
+    ['Asked by', 'word', (row) => (row.listed ? 'config' : 'command')],
+    ['Size', 'number', (row) => (row.sizeBytes === undefined ? NOTHING : formatBytes(row.sizeBytes))],
+    ['Since last try', 'number', (row) => age(report, row.atMs)],
+    ['State', 'text', ({ state, error }) => ({ text: state, detail: error, tone: error ? 'warning' : undefined })],
+    ...replicaField(report),
+  ]);
+}
+
 function evictionAge({ tier, evicted }: ShareReport): Cell {
   if (evicted.entries === 0) return { text: NOTHING };
   const idleMs = medianIdleMs(evicted);

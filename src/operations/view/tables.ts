@@ -1,5 +1,5 @@
 import type { StatusReport } from '../status-report.ts';
-import { fillsTable, mirrorsTable, originsTable, replicasTable, sharesTable } from './state-tables.ts';
+import { fillsTable, mirrorsTable, originsTable, replicasTable, sharesTable, warmingTable } from './state-tables.ts';
 import type { Table } from './table.ts';
 import {
   causesTable,
@@ -23,6 +23,7 @@ const OVERVIEW = [
   slowestTable,
   uncachedTable,
   sharesTable,
+  warmingTable,
   mirrorsTable,
   replicasTable,
 ];

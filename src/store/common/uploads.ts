@@ -66,6 +66,11 @@ export class Uploads {
     return this.#tasks.stop(matches);
   }
 
+  /** Waits for the writes to this key that have been asked for so far. */
+  async passed(key: EntryKey): Promise<void> {
+    await this.#order.run(nameOf(key), async () => {});
+  }
+
   settled(): Promise<void> {
     return this.#tasks.settled();
   }

@@ -4,7 +4,9 @@ import { MAX_TIMER_MS } from '../../../base/async.ts';
 import { codeOf, messageOf } from '../../../base/errors.ts';
 import { MINUTE_MS } from '../../../base/units.ts';
 import { repositorySettings } from '../../../config/blocks/git.ts';
+import type { WarmState } from '../../../telemetry/events.ts';
 import type { GitContext } from '../context.ts';
+import { repositoryAt } from '../location.ts';
 import { type RepositoryAddress, urlOf } from '../transport.ts';
 import type { Catalog, Snapshot, SnapshotCaller } from './catalog.ts';
 
@@ -26,6 +28,8 @@ export class Schedule {
   readonly #context: GitContext;
   readonly #catalog: Catalog;
   readonly #listed = new Map<string, Job>();
+  /** The names on the `warm` list, which the status page shows. */
+  readonly #shown = new Set<string>();
   readonly #inUse = new LRUCache<string, Job>({
     max: MAX_REPOSITORIES_IN_USE,
     dispose: ({ timer }) => clearTimeout(timer),
@@ -36,12 +40,26 @@ export class Schedule {
     this.#catalog = catalog;
   }
 
-  start(targets: readonly RepositoryAddress[]): void {
-    for (const target of targets) this.#listed.set(urlOf(target), jobFor(target, true));
+  start(): void {
+    const { config, git, origins, mirrors, log } = this.#context;
+    for (const url of [...git.settings.warm, ...(config.warm?.repositories ?? [])]) {
+      const target = repositoryAt(origins, new URL(url));
+      const name = target?.name ?? url;
+      this.#shown.add(name);
+      if (target && mirrors.allows(target)) {
+        this.#listed.set(urlOf(target), jobFor(target, true));
+        this.#show(name, { state: 'warming' });
+      } else {
+        log.warn({ url }, 'this is on the warm list, but may not be mirrored');
+        this.#show(name, { state: 'failed', error: 'it may not be mirrored' });
+      }
+    }
     for (const job of this.#listed.values()) this.#plan(job, 0);
   }
 
   close(): void {
+    for (const name of this.#shown) this.#context.events.emit('warming', `repository ${name}`, undefined);
+    this.#shown.clear();
     for (const { timer } of this.#listed.values()) clearTimeout(timer);
     this.#listed.clear();
     this.#inUse.clear();
@@ -61,6 +79,11 @@ export class Schedule {
     }
     job.usedAtMs = nowMs;
     if (dueInMs <= 0 && nowMs >= job.pausedUntilMs) void this.#refresh(job, caller);
+  }
+
+  #show(name: string, facts: Pick<WarmState, 'state' | 'error' | 'sizeBytes'>): void {
+    const state: WarmState = { kind: 'repository', name, listed: true, atMs: Date.now(), ...facts };
+    if (this.#shown.has(name)) this.#context.events.emit('warming', `repository ${name}`, state);
   }
 
   #jobOf(target: RepositoryAddress): Job | undefined {
@@ -98,9 +121,10 @@ export class Schedule {
     try {
       // Another replica, or this one before a restart, may have just done it.
       const slackMs = (await this.#catalog.held(target)) ? intervalMs / 2 : 0;
-      await this.#catalog.refresh(target, caller, Date.now() - slackMs, true);
+      const { sizeBytes } = await this.#catalog.refresh(target, caller, Date.now() - slackMs, true);
       const trunk = { ...target, kind: 'trunk' } as const;
       if (await this.#catalog.held(trunk)) await this.#catalog.refresh(trunk, caller, Date.now() - slackMs, true);
+      this.#show(target.name, { state: 'warm', sizeBytes });
       return true;
     } catch (error) {
       if (caller) job.pausedUntilMs = Date.now() + Math.min(intervalMs, RETRY_MS);
@@ -108,6 +132,7 @@ export class Schedule {
       const expected = codeOf(error) === 'shutting-down' || (codeOf(error) === 'mirror-refused' && !listed);
       const facts = { repository: target.name, error: messageOf(error) };
       this.#context.log[expected ? 'debug' : 'warn'](facts, 'a snapshot could not be renewed');
+      if (!caller) this.#show(target.name, { state: 'failed', error: facts.error });
       return false;
     } finally {
       job.refreshing = false;

@@ -5,10 +5,9 @@ import { type Call, type Plan, replyPlan } from '../../../engine/plan.ts';
 import { NO_BUNDLE_QUERY, SNAPSHOT_ENDPOINT, WARM_ENDPOINT, type WarmAnswer } from '../../../git/snapshot-format.ts';
 import type { Protocol } from '../../protocol.ts';
 import type { GitContext } from '../context.ts';
-import { locateRepository, repositoryAt } from '../location.ts';
+import { locateRepository } from '../location.ts';
 import { listCloneRefs } from '../refs/own-listing.ts';
 import { Remote } from '../remote.ts';
-import type { RepositoryAddress } from '../transport.ts';
 import { archivePlan, gonePlan, mayHaveSnapshot } from './archive-access.ts';
 import { BUNDLE_ENDPOINT, bundlePlan, standingOf } from './bundle.ts';
 import { Catalog, type Snapshot, type SnapshotTarget } from './catalog.ts';
@@ -29,15 +28,6 @@ interface Choice {
 
 const READS = ['GET', 'HEAD'];
 const MAX_OTHER_SNAPSHOTS = 3;
-
-function warmTargets({ git, origins, mirrors, log }: GitContext): RepositoryAddress[] {
-  return git.settings.warm.flatMap((text) => {
-    const target = repositoryAt(origins, new URL(text));
-    if (target && mirrors.allows(target)) return target;
-    log.warn({ url: text }, 'this is on the warm list, but may not be mirrored');
-    return [];
-  });
-}
 
 function catchesUpItself({ request }: Remote): boolean {
   return request.query === NO_BUNDLE_QUERY;
@@ -141,7 +131,7 @@ export function snapshotProtocol(context: GitContext): Protocol {
         plan: () => planFor(new Remote(context, request, location), route),
       };
     },
-    start: async () => schedule.start(warmTargets(context)),
+    start: async () => schedule.start(),
     close: async () => schedule.close(),
   };
 }
