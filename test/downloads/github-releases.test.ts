@@ -90,6 +90,10 @@ before(async () => {
           repositories = ["with-app/*"]
           lend = true
         }
+        credentials {
+          password = "0perator"
+          repositories = ["warmed/*"]
+        }
       }
       origin "storage.test" { url = "${storage.url}" }
       strategy github-releases {
@@ -242,4 +246,17 @@ it('no token follows the redirect, and no token or signed URL is logged or store
   await eventually(() => stack.logs().some(({ path }) => path?.includes('private-kept')));
   assert.ok(storage.requests.every(({ headers }) => headers.authorization === undefined));
   assert.doesNotMatch(everythingKept(stack), /s1gned|job12345|0perator|ghs_app/);
+});
+
+it('an asset that was warmed, public or private, is not sent again', async () => {
+  for (const [repository, token] of [['warmed/tool'], ['warmed/private', 'job700']]) {
+    const [content, path] = [randomBytes(1000), `${repository}/releases/download/v1/tool.tgz`];
+    const stored = publish(repository, 'v1', 'tool.tgz', content);
+    const { stdout } = await stack.cachew(['warm', 'download', `https://github.com/${path}`]);
+    assert.match(stdout, /^Warmed .* for github-releases/);
+    assert.equal((await get(path)).status, token ? 404 : 200);
+    const { body, cacheStatus } = await get(path, token);
+    assert.ok(content.equals(body), `${path}: ${cacheStatus}`);
+    assert.equal(storage.bodiesSent(stored), 1);
+  }
 });

@@ -67,6 +67,14 @@ describe('a released file', () => {
     assert.equal(requestsFor('once').length, 2);
   });
 
+  it('is warmed by its URL, and takes the room of its own strategy', async () => {
+    publish('warmed', 'bytes');
+    assert.match((await stack.cachew(['warm', 'download', `https://npm.test${pathOf('warmed')}`])).stdout, /for npm/);
+    assert.equal((await getFile('warmed')).text, 'bytes');
+    assert.equal(at.npm.requests.filter(({ url }) => url === pathOf('warmed')).length, 1);
+    assert.match((await stack.cachew(['status'])).stdout, /^ +npm +disk /m);
+  });
+
   it('with a wrong byte is refused, with or without a length, and is not kept', async () => {
     publish('wrong', 'bytes');
     for (const headers of [{ 'content-length': 5 }, {}]) {
