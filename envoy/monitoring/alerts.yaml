@@ -115,6 +115,13 @@ groups:
         annotations:
           summary: A fill on {{ $labels.instance }} has run for more than an hour.
 
+      - alert: CachewConfigRefused
+        expr: cachew_problems{topic="config"} == 1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} refused its new config, and runs on the old one."
+
       - alert: CachewMirrorFailing
         expr: cachew_mirrors_failing > 0
         for: 30m

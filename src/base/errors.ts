@@ -1,3 +1,5 @@
+import type { ErrorCode } from './error-codes.ts';
+
 export interface CacheErrorOptions {
   /** The HTTP status that a client gets. 4xx is the client's fault, 502 to 504 the origin's, any other ours. */
   readonly status?: number;
@@ -7,11 +9,10 @@ export interface CacheErrorOptions {
 /** The one error type. Its message is shown to users, so it names the cause and holds no credential. */
 export class CacheError extends Error {
   override readonly name: string = 'CacheError';
-  /** A stable kebab-case word, which also appears in `Cache-Status`, the log and the metrics. */
-  readonly code: string;
+  readonly code: ErrorCode;
   readonly status: number;
 
-  constructor(code: string, message: string, options: CacheErrorOptions = {}) {
+  constructor(code: ErrorCode, message: string, options: CacheErrorOptions = {}) {
     super(message, { cause: options.cause });
     this.code = code;
     this.status = options.status ?? 500;
@@ -30,6 +31,10 @@ export function messageOf(thrown: unknown): string {
 export function codeOf(thrown: unknown): string | undefined {
   const code = (thrown as { code?: unknown } | undefined)?.code;
   return typeof code === 'string' ? code : undefined;
+}
+
+export function hasCode(thrown: unknown, ...codes: readonly ErrorCode[]): boolean {
+  return thrown instanceof CacheError && codes.includes(thrown.code);
 }
 
 /** For `.catch()`: a file that is not there is `undefined`, and any other failure stays one. */

@@ -206,7 +206,9 @@ export class Engine implements Cache {
         status: 413,
       });
     const notStored = (reason: string): CacheError =>
-      new CacheError(reason, `the cache could not store this (${reason})`, { status: 507 });
+      new CacheError(reason === 'disk-short' ? reason : 'not-stored', `the cache could not store this (${reason})`, {
+        status: 507,
+      });
     let writer: Awaited<ReturnType<typeof EntryWriter.begin>> | undefined;
     try {
       const key = await this.#parts.keys.ofEntry(address);

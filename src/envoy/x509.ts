@@ -8,10 +8,11 @@ import {
   webcrypto,
   X509Certificate,
 } from 'node:crypto';
-import { readFile, rename, writeFile } from 'node:fs/promises';
+import { readFile } from 'node:fs/promises';
 import { isIP } from 'node:net';
 import * as x509 from '@peculiar/x509';
 import { sha256Hex } from '../base/hash.ts';
+import { replaceFile } from '../base/replace-file.ts';
 import { certificatesIn } from '../base/system-authorities.ts';
 import { HOUR_MS } from '../base/units.ts';
 
@@ -31,10 +32,8 @@ export interface Leaf {
   readonly key: string;
 }
 
-/** By a rename, which is also what makes Envoy read a watched file again. */
 export async function writeWhole(path: string, text: string, mode: number): Promise<void> {
-  await writeFile(`${path}.${process.pid}`, `${text.trimEnd()}\n`, { mode });
-  await rename(`${path}.${process.pid}`, path);
+  await replaceFile(path, `${text.trimEnd()}\n`, mode);
 }
 
 export function newKeyPem(): string {

@@ -1,5 +1,5 @@
 /** The origin client refuses a host that the config has closed. But a hit asks no origin, so the hook must refuse it too. */
-import { CacheError, codeOf } from '../base/errors.ts';
+import { CacheError, hasCode } from '../base/errors.ts';
 import { strategyUrls } from '../config/blocks/downloads.ts';
 import { defaultOriginUrl } from '../config/blocks/origin.ts';
 import type { Config } from '../config/schema.ts';
@@ -31,7 +31,7 @@ export class ClosedOrigins {
       removed.map(({ name, url }) =>
         resolvePublic(new URL(url).hostname).then(
           () => [],
-          (error) => (codeOf(error) === 'private-address' ? [name] : []),
+          (error) => (hasCode(error, 'private-address') ? [name] : []),
         ),
       ),
     );

@@ -1,3 +1,4 @@
+import type { ErrorCode } from '../base/error-codes.ts';
 import { CacheError } from '../base/errors.ts';
 import { signToken, verifiedPayload } from '../base/signed-token.ts';
 import { MINUTE_MS } from '../base/units.ts';
@@ -56,6 +57,6 @@ function boundTo({ method, authority, target }: RequestLine): string[] {
   return ['ticket', method, authority, target];
 }
 
-function refusal(code: string, message: string): CacheError {
+function refusal(code: ErrorCode, message: string): CacheError {
   return new CacheError(code, message, { status: 403 });
 }

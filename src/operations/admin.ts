@@ -92,10 +92,10 @@ export function adminProtocol(context: OperationsContext, report: StatusReporter
     });
   }
 
-  const hasToken = context.config.adminToken !== undefined;
   return {
     match(request) {
       if (request.segments[0] !== 'admin' || request.inPlace) return undefined;
+      const hasToken = context.config.adminToken !== undefined;
       const match = ownRoute('admin', request, () => plan(request));
       return {
         ...match,

@@ -1,4 +1,5 @@
 import type { Dispatcher } from 'undici';
+import type { ErrorCode } from '../base/error-codes.ts';
 import { CacheError, codeOf, messageOf } from '../base/errors.ts';
 import { bodyStream, closeBody, endToEndHeaders, filterHeaders, isRepeatable, toHeaderMap } from '../base/http.ts';
 import type { Events, OriginSubject } from '../telemetry/events.ts';
@@ -165,7 +166,7 @@ function parseUrl(text: string): URL {
   throw new CacheError('bad-origin-url', 'the address of the origin is not a URL', { status: 502 });
 }
 
-function originFailure(error: unknown, signal: AbortSignal | undefined, code: string, what: string): CacheError {
+function originFailure(error: unknown, signal: AbortSignal | undefined, code: ErrorCode, what: string): CacheError {
   if (error instanceof CacheError) return error;
   if (signal?.reason instanceof CacheError) return signal.reason;
   const silent = /TIME_?D?OUT/.test(codeOf(error) ?? '') || signal?.reason?.name === 'TimeoutError';

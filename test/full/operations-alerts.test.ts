@@ -87,6 +87,7 @@ const FAULTS = {
   CachewOriginThrottling: { 'cachew_origin_state{origin="o",state="throttling"}': steady(1) },
   CachewOriginQuotaLow: { 'cachew_origin_quota_remaining{origin="o"}': steady(3) },
   CachewFillStuck: { 'cachew_oldest_fill_seconds{}': rising(60) },
+  CachewConfigRefused: { 'cachew_problems{topic="config"}': steady(1) },
   CachewMirrorFailing: { 'cachew_mirrors_failing{}': steady(1) },
   CachewMirrorFragmented: { 'cachew_mirror_most_packs{}': steady(150) },
   CachewWebhooksRefused: { 'cachew_requests_total{protocol="webhook",code="4xx"}': rising(5) },

@@ -97,7 +97,7 @@ export function describeStolenKey(clients, { fooled = [] } = {}) {
       });
       await once(thief.listen(0, '127.0.0.1'), 'listening');
       const url = `http://127.0.0.1:${thief.address().port}`;
-      const { stdout } = await cachew([
+      const { code, stdout, stderr } = await cachew([
         'env',
         '--url',
         url,
@@ -108,6 +108,9 @@ export function describeStolenKey(clients, { fooled = [] } = {}) {
         '--directory',
         scratch('with space'),
       ]);
+      // The thief answers nothing but a CONNECT, as a cache whose service hangs.
+      assert.equal(code, 0, stderr);
+      assert.match(stderr, /no settings for package managers/);
       env = Object.fromEntries([...stdout.matchAll(/^(\w+)=(.*)$/gm)].map(([, name, value]) => [name, value]));
     });
     after(() => thief.close());

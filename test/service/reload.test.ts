@@ -149,7 +149,7 @@ it('a new policy and a new admin-token hold at once, and a key that needs a rest
   const rest =
     'ticket-secret = "another"\nidle-timeout = "2m"\nadmin-token = "new"\ncache memory {}\ncache disk { limit-mb = 5 }';
   await reconfigure({ origin: origin.block(), policy: '', rest });
-  assert.ok([401, 403].includes((await stack.request('/admin/status')).status));
+  assert.equal((await stack.request('/admin/status')).status, 401);
   const { problems } = await status({ authorization: 'Bearer new' });
   const { text } = problems.find(({ topic }) => topic === 'restart');
   assert.match(text, /only a restart applies the change to ticket-secret, limit-mb in cache disk$/);

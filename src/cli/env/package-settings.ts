@@ -1,9 +1,13 @@
 /** What sends each package manager through the cache. The first block of a kind stands for that client's default registry. */
-import { rename, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { type AdvertisedRegistry, REGISTRIES_PATH } from '../../base/advertised-registry.ts';
+import { messageOf } from '../../base/errors.ts';
+import { replaceFile } from '../../base/replace-file.ts';
 import { askCache, unexpectedAnswer } from '../client.ts';
 import type { EnvContext, EnvSection, InPlace } from './section.ts';
+
+/** The proxy's own lines hold while the service is down, so a job does not wait long for the rest. */
+const IN_PLACE_WAIT_MS = 5000;
 
 /** `url` is the registry's at the cache, with no slash at its end. */
 type PrefixSetting = (
@@ -11,13 +15,6 @@ type PrefixSetting = (
   context: EnvContext,
   registry: AdvertisedRegistry,
 ) => EnvSection | Promise<EnvSection>;
-
-/** Jobs that share a machine may write and read it at the same moment. */
-async function replaceFile(path: string, content: string): Promise<string> {
-  await writeFile(`${path}.${process.pid}`, content);
-  await rename(`${path}.${process.pid}`, path);
-  return path;
-}
 
 /** Keeps what the job has set, and drops what an earlier run added. */
 function withOption(given: string | undefined, option: string): string {
@@ -115,15 +112,21 @@ async function inPlaceSections(
   return [...new Set(registries.map(({ kind }) => kind))].flatMap((kind) => byKind[kind] ?? []);
 }
 
-async function askRegistries({ options }: EnvContext): Promise<AdvertisedRegistry[]> {
-  const response = await askCache(options, REGISTRIES_PATH);
+async function askRegistries({ options }: EnvContext, signal?: AbortSignal): Promise<AdvertisedRegistry[]> {
+  const response = await askCache(options, REGISTRIES_PATH, { signal });
   if (response.statusCode !== 200) throw await unexpectedAnswer(response);
   return (await response.body.json()) as AdvertisedRegistry[];
 }
 
 export async function packageSections(context: EnvContext): Promise<EnvSection[]> {
-  // The proxy's own lines hold while the service is down.
-  if (context.inPlace) return inPlaceSections(context, context.inPlace, await askRegistries(context).catch(() => []));
+  if (context.inPlace) {
+    const registries = await askRegistries(context, AbortSignal.timeout(IN_PLACE_WAIT_MS)).catch((error) => {
+      // With a CA file and no proxy, the command is run where no cache need be.
+      if (context.inPlace?.proxy) console.error(`cachew: no settings for package managers: ${messageOf(error)}`);
+      return [];
+    });
+    return inPlaceSections(context, context.inPlace, registries);
+  }
   const registries = await askRegistries(context);
   const sections = registries.map((registry) => {
     const url = context.url + registry.path;

@@ -1,9 +1,10 @@
 /** Most tools take one file in place of the machine's authorities, so that file must hold them too. */
 import { createHash, X509Certificate } from 'node:crypto';
-import { readFile, rename, writeFile } from 'node:fs/promises';
+import { readFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { rootCertificates } from 'node:tls';
 import { CacheError, ignoreMissing } from '../../base/errors.ts';
+import { replaceFile } from '../../base/replace-file.ts';
 import { certificatesIn, systemCaFile } from '../../base/system-authorities.ts';
 import { PROXY_CA_TITLE } from '../../origin/proxy-route.ts';
 
@@ -51,13 +52,6 @@ function parseAll(pem: string): X509Certificate[] {
       return [];
     }
   });
-}
-
-/** Jobs that share a machine may write and read it at the same moment. */
-async function replaceFile(path: string, content: string | Buffer): Promise<string> {
-  await writeFile(`${path}.${process.pid}`, content);
-  await rename(`${path}.${process.pid}`, path);
-  return path;
 }
 
 export async function writeTrustFiles(

@@ -6,7 +6,7 @@ import { LRUCache } from 'lru-cache';
 import { type Dispatcher, EnvHttpProxyAgent, interceptors, request } from 'undici';
 import { parse as parseYaml } from 'yaml';
 import { Semaphore, SingleFlight } from '../../base/async.ts';
-import { CacheError, codeOf } from '../../base/errors.ts';
+import { CacheError, codeOf, hasCode } from '../../base/errors.ts';
 import { sha256Hex } from '../../base/hash.ts';
 import { bodyStream, collectBody, type HeaderMap, mediaType, toHeaderMap } from '../../base/http.ts';
 import { VERSION } from '../../base/package.ts';
@@ -65,7 +65,7 @@ async function tlsSettings(options: HttpOptions): Promise<ConnectionOptions> {
 /** By code and not by message, which may quote the URL or a header. */
 function reasonOf(thrown: unknown): string {
   if (thrown instanceof Error && thrown.name === 'TimeoutError') return 'it timed out';
-  if (codeOf(thrown) === 'answer-too-large') return `the answer is larger than ${formatBytes(MAX_ANSWER_BYTES)}`;
+  if (hasCode(thrown, 'answer-too-large')) return `the answer is larger than ${formatBytes(MAX_ANSWER_BYTES)}`;
   return thrown instanceof CacheError ? thrown.message : (codeOf(thrown) ?? 'a network error');
 }
 

@@ -8,7 +8,7 @@ import { availableParallelism, constants, setPriority } from 'node:os';
 import { dirname } from 'node:path';
 import type { Writable } from 'node:stream';
 import { Semaphore } from '../../base/async.ts';
-import { CacheError, codeOf } from '../../base/errors.ts';
+import { CacheError, codeOf, hasCode } from '../../base/errors.ts';
 import { type BodyStream, bodyStream, chunksOf, collectBody } from '../../base/http.ts';
 import { HOUR_MS, KIB, MIB, MINUTE_MS } from '../../base/units.ts';
 
@@ -185,7 +185,7 @@ export class GitRunner {
   async checkVersion(): Promise<void> {
     if (this.#versionChecked) return;
     const found = await this.run(['version'], { cwd: '/' }).catch((error) => {
-      if (codeOf(error) !== 'git-not-run') throw error;
+      if (!hasCode(error, 'git-not-run')) throw error;
       return 'none';
     });
     const [, major = 0, minor = 0] = (/(\d+)\.(\d+)/.exec(found) ?? []).map(Number);

@@ -1,3 +1,4 @@
+import type { ErrorCode } from '../../base/error-codes.ts';
 import { CacheError } from '../../base/errors.ts';
 import { contentLength, type HeaderMap, NO_BYTES, textReply } from '../../base/http.ts';
 import { formatBytes, KIB, parseDurationMs, SECOND_MS } from '../../base/units.ts';
@@ -7,7 +8,7 @@ import { uploadHeaders } from './names.ts';
 
 const MAX_STORED_HEADER_BYTES = 16 * KIB;
 
-function badUpload(code: string, message: string, status = 400): CacheError {
+function badUpload(code: ErrorCode, message: string, status = 400): CacheError {
   return new CacheError(code, message, { status });
 }
 

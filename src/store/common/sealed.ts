@@ -6,7 +6,7 @@
  */
 import { randomBytes } from 'node:crypto';
 import { crc32 } from 'node:zlib';
-import { CacheError, codeOf } from '../../base/errors.ts';
+import { CacheError, hasCode } from '../../base/errors.ts';
 import { sha256Hex } from '../../base/hash.ts';
 import { type ByteRange, NO_BYTES } from '../../base/http.ts';
 import { KIB } from '../../base/units.ts';
@@ -124,7 +124,7 @@ export function entryOf({ record, upload, bytes }: Manifest, source: ChunkSource
       }
       if (index !== chunkCount(end)) throw damagedEntry('a stored chunk');
     } catch (error) {
-      if (codeOf(error) === 'damaged-entry') discard();
+      if (hasCode(error, 'damaged-entry')) discard();
       throw error;
     }
   }

@@ -4,7 +4,7 @@ import { Agent as HttpsAgent } from 'node:https';
 import type { Readable } from 'node:stream';
 import { S3, type S3ClientConfig } from '@aws-sdk/client-s3';
 import { unlessAborted } from '../../base/async.ts';
-import { CacheError, codeOf, messageOf } from '../../base/errors.ts';
+import { CacheError, codeOf, hasCode, messageOf } from '../../base/errors.ts';
 import { type ByteRange, bodyStream, collectBody } from '../../base/http.ts';
 import { MINUTE_MS, SECOND_MS } from '../../base/units.ts';
 import type { S3Config } from '../../config/blocks/caches.ts';
@@ -52,7 +52,7 @@ function s3Failure(thrown: unknown): CacheError {
 }
 
 function ignoreAbsent(thrown: unknown): undefined {
-  if (codeOf(thrown) !== 's3-absent') throw thrown;
+  if (!hasCode(thrown, 's3-absent')) throw thrown;
   return undefined;
 }
 

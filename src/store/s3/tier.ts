@@ -1,5 +1,5 @@
 /** Entries in S3, laid out as `layout.ts` says. The body is written first, so a manifest never names a partial one. */
-import { CacheError, codeOf } from '../../base/errors.ts';
+import { CacheError, hasCode } from '../../base/errors.ts';
 import { HOUR_MS, MIB, MINUTE_MS } from '../../base/units.ts';
 import type { S3Config } from '../../config/blocks/caches.ts';
 import { answerWithin, Breaker } from '../common/breaker.ts';
@@ -218,7 +218,7 @@ export class S3Tier implements SharedTier {
         }
         return;
       } catch (error) {
-        if (attempt >= READ_ATTEMPTS || codeOf(error) !== 'tier-unreachable') throw error;
+        if (attempt >= READ_ATTEMPTS || !hasCode(error, 'tier-unreachable')) throw error;
       }
     }
   }

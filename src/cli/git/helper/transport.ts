@@ -1,7 +1,7 @@
 /** Starts the program of git's own that the remote helper stands before, with the login that the origin would have got. */
 import { type ChildProcessByStdio, spawn } from 'node:child_process';
 import type { Writable } from 'node:stream';
-import { codeOf } from '../../../base/errors.ts';
+import { hasCode } from '../../../base/errors.ts';
 import { shellWord } from '../../../base/shell.ts';
 import { MINUTE_MS } from '../../../base/units.ts';
 import { serviceCall } from '../../../git/smart-http.ts';
@@ -66,7 +66,7 @@ async function cacheServes(url: string, settings: GitSettings): Promise<boolean>
     return (answer.statusCode ?? 0) < 400;
   } catch (error) {
     // Git's transport can make connections that this package cannot.
-    return codeOf(error) === 'unsupported-setting';
+    return hasCode(error, 'unsupported-setting');
   }
 }
 

@@ -1,3 +1,4 @@
+import { sha256Hex } from '../../../base/hash.ts';
 import type { Plan } from '../../../engine/plan.ts';
 import type { CacheRequest } from '../../../engine/request.ts';
 import type { OperatorCredential } from '../../../origin/credentials.ts';
@@ -32,9 +33,12 @@ export function githubReleases(context: ProtocolContext, config: GithubReleasesC
     return sibling?.config ? sibling.url : defaultApiUrl(origin);
   }
 
+  // What a token has proved must not pass to one that a reload puts in its place.
+  const lentId = `operator github-releases ${sha256Hex(config.token ?? '')}`;
+
   function lentFor(origin: Origin, name: string, { owner }: AssetPath): OperatorCredential | undefined {
     if (config.lend && config.privateOrgs.includes(owner.toLowerCase())) {
-      return { id: 'operator github-releases', authorization: async () => `Bearer ${config.token}` };
+      return { id: lentId, authorization: async () => `Bearer ${config.token}` };
     }
     return context.credentials.forLending(origin, name);
   }

@@ -1,12 +1,13 @@
-import { CacheError, codeOf } from '../../../base/errors.ts';
+import type { ErrorCode } from '../../../base/error-codes.ts';
+import { CacheError, codeOf, hasCode } from '../../../base/errors.ts';
 import { isOutage, type ReplyHead } from '../../../base/http.ts';
 import { badAnswer } from '../../../git/pkt-line.ts';
 
 /** Fetching again would only bring the same result. */
-const LASTING_FAULTS = ['mirror-too-large', 'mirror-bad-object', 'shallow-origin', 'no-git'];
+const LASTING_FAULTS: readonly ErrorCode[] = ['mirror-too-large', 'mirror-bad-object', 'shallow-origin', 'no-git'];
 
 export function isLasting(error: unknown): boolean {
-  return LASTING_FAULTS.includes(codeOf(error) ?? '');
+  return hasCode(error, ...LASTING_FAULTS);
 }
 
 export function corrupt(problem: string): CacheError {
@@ -31,7 +32,7 @@ export function shallowOrigin(): CacheError {
 
 export function unwantedReply({ status }: ReplyHead): CacheError {
   if (status === 200) return badAnswer("is not git's smart protocol");
-  const [code, shown] =
-    status >= 400 && !isOutage(status) ? ['mirror-refused', status === 401 ? 403 : status] : ['mirror-failed', 502];
-  return new CacheError(code, `the origin answered ${status} to the mirror's fetch`, { status: shown });
+  const message = `the origin answered ${status} to the mirror's fetch`;
+  if (status < 400 || isOutage(status)) return new CacheError('mirror-failed', message, { status: 502 });
+  return new CacheError('mirror-refused', message, { status: status === 401 ? 403 : status });
 }

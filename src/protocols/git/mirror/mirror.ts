@@ -7,7 +7,7 @@
 import { setMaxListeners } from 'node:events';
 import { rm } from 'node:fs/promises';
 import { KeyedLock, Notifier, type Semaphore, withDeadline } from '../../../base/async.ts';
-import { CacheError, codeOf, toCacheError } from '../../../base/errors.ts';
+import { CacheError, hasCode, toCacheError } from '../../../base/errors.ts';
 import { sha256Hex } from '../../../base/hash.ts';
 import { HOUR_MS, SECOND_MS } from '../../../base/units.ts';
 import type { RepositorySettings } from '../../../config/blocks/git.ts';
@@ -121,7 +121,7 @@ export class Mirror {
 
   suspect(error: unknown): void {
     if (this.#retired) return;
-    if (codeOf(error) === 'mirror-corrupt') this.#parts.onCorrupt(this, error as CacheError);
+    if (hasCode(error, 'mirror-corrupt')) this.#parts.onCorrupt(this, error as CacheError);
     if (!(error instanceof GitFailure) || !this.#record || Date.now() < this.#nextHistoryCheckAtMs) return;
     const startedAtMs = Date.now();
     this.#nextHistoryCheckAtMs = Number.POSITIVE_INFINITY;

@@ -1,7 +1,8 @@
 /** Decides which repositories have a mirror, and keeps those mirrors current, compact and within their budget. */
 import { join } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
-import { CacheError, codeOf, messageOf, toCacheError } from '../../../base/errors.ts';
+import type { ErrorCode } from '../../../base/error-codes.ts';
+import { CacheError, hasCode, messageOf, toCacheError } from '../../../base/errors.ts';
 import { type GitConfig, repositorySettings } from '../../../config/blocks/git.ts';
 import type { ProtocolContext } from '../../protocol.ts';
 import { GitRunner } from '../git-runner.ts';
@@ -32,7 +33,13 @@ export interface MirrorStatus extends Partial<RepositoryStats> {
 
 const MAX_WAITING_BUILDS = 100;
 /** These say nothing about the repository, so they do not hold up the next try. */
-const BLAMELESS_FAULTS = ['mirror-refused', 'mirror-gone', 'mirror-corrupt', 'purged', 'shutting-down'];
+const BLAMELESS_FAULTS: readonly ErrorCode[] = [
+  'mirror-refused',
+  'mirror-gone',
+  'mirror-corrupt',
+  'purged',
+  'shutting-down',
+];
 
 export class Mirrors {
   readonly git: GitRunner = new GitRunner();
@@ -170,7 +177,7 @@ export class Mirrors {
       const recent = held?.record && options.maxAgeMs && Date.now() - held.record.updatedAtMs < options.maxAgeMs;
       return this.#registry.lease(recent ? held : await this.update(target, options.caller));
     };
-    return attempt().catch((error) => (codeOf(error) === 'mirror-corrupt' ? attempt() : Promise.reject(error)));
+    return attempt().catch((error) => (hasCode(error, 'mirror-corrupt') ? attempt() : Promise.reject(error)));
   }
 
   /** For a webhook: fetches into this replica's mirrors of a folded name. Gives how many are now current, and never throws. */
@@ -250,7 +257,7 @@ export class Mirrors {
     this.#tending = true;
     for (const mirror of this.#registry.all) {
       await this.#tendOne(mirror).catch((error) => {
-        if (BLAMELESS_FAULTS.includes(codeOf(error) ?? '')) return;
+        if (hasCode(error, ...BLAMELESS_FAULTS)) return;
         this.#demand.failed(mirror.target, toCacheError(error));
         this.#context.log.warn({ repository: mirror.target.name, error: messageOf(error) }, 'a repack failed');
       });

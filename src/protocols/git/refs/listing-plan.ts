@@ -3,7 +3,7 @@
  * unless the config says otherwise. Callers with one credential who wait together share that request.
  */
 
-import { codeOf } from '../../../base/errors.ts';
+import { hasCode } from '../../../base/errors.ts';
 import {
   bodyStream,
   chunksOf,
@@ -60,7 +60,7 @@ class ListingVerifier implements Verifier {
     try {
       this.#builder.push(chunk);
     } catch (error) {
-      this.#declined = codeOf(error) === 'git-server-error' ? 'origin-error' : 'unknown-answer';
+      this.#declined = hasCode(error, 'git-server-error') ? 'origin-error' : 'unknown-answer';
       this.#remote.view.forgetTags();
       if (this.#declined === 'origin-error') void this.#remote.context.outages.markRefused(this.#remote);
     }

@@ -8,6 +8,7 @@
 import { randomBytes } from 'node:crypto';
 import { LRUCache } from 'lru-cache';
 import { Semaphore, unlessAborted } from '../../../base/async.ts';
+import type { ErrorCode } from '../../../base/error-codes.ts';
 import { CacheError, messageOf, toCacheError } from '../../../base/errors.ts';
 import { collectBody, type Reply } from '../../../base/http.ts';
 import { HOUR_MS, KIB, MIB, MINUTE_MS } from '../../../base/units.ts';
@@ -41,7 +42,7 @@ const MAX_BUILDS = 2;
 const BUILD_QUEUE_TIMEOUT_MS = HOUR_MS;
 const MAX_RECORD_BYTES = 256 * KIB;
 /** The same refs would fail in the same way, after all the work. */
-const LASTING_FAULTS = ['snapshot-too-large', 'too-large', 'archive-failed', 'git-failed'];
+const LASTING_FAULTS: readonly ErrorCode[] = ['snapshot-too-large', 'too-large', 'archive-failed', 'git-failed'];
 const FAULT_MEMORY_MS = 5 * MINUTE_MS;
 const MAX_REMEMBERED_FAULTS = 1000;
 

@@ -1,7 +1,7 @@
 /** Keeps the snapshots of the `warm` list, and of repositories that are in use, within `snapshot-interval`. */
 import { LRUCache } from 'lru-cache';
 import { MAX_TIMER_MS } from '../../../base/async.ts';
-import { codeOf, messageOf } from '../../../base/errors.ts';
+import { hasCode, messageOf } from '../../../base/errors.ts';
 import { MINUTE_MS } from '../../../base/units.ts';
 import { repositorySettings } from '../../../config/blocks/git.ts';
 import type { WarmState } from '../../../telemetry/events.ts';
@@ -129,7 +129,7 @@ export class Schedule {
     } catch (error) {
       if (caller) job.pausedUntilMs = Date.now() + Math.min(intervalMs, RETRY_MS);
       // A private repository with no operator's login is renewed by its callers.
-      const expected = codeOf(error) === 'shutting-down' || (codeOf(error) === 'mirror-refused' && !listed);
+      const expected = hasCode(error, 'shutting-down') || (hasCode(error, 'mirror-refused') && !listed);
       const facts = { repository: target.name, error: messageOf(error) };
       this.#context.log[expected ? 'debug' : 'warn'](facts, 'a snapshot could not be renewed');
       if (!caller) this.#show(target.name, { state: 'failed', error: facts.error });
