@@ -104,6 +104,7 @@ type GitCode =
   | 'no-snapshots'
   | 'objects-withheld'
   | 'refs-unknown'
+  | 'repository-moved'
   | 'shallow-origin'
   | 'snapshot-busy'
   | 'snapshot-gone'

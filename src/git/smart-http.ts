@@ -1,5 +1,6 @@
 /** Git's smart HTTP protocol (gitprotocol-http), as the cache, its mirrors and its client commands speak it. */
 import { type HeaderMap, isEncoded, mediaType, type ReplyHead } from '../base/http.ts';
+import { isRedirect, resolveReference } from '../base/location.ts';
 
 /** Version 1 differs from 0 only in a line of its advertisement. */
 export type ProtocolVersion = 0 | 2;
@@ -9,6 +10,17 @@ export const ADVERTISEMENT_ENDPOINT = 'info/refs?service=git-upload-pack';
 export const ADVERTISEMENT_TYPE = 'application/x-git-upload-pack-advertisement';
 export const REQUEST_TYPE = 'application/x-git-upload-pack-request';
 export const RESULT_TYPE = 'application/x-git-upload-pack-result';
+
+/** As many as git follows. */
+export const MAX_GIT_REDIRECTS = 20;
+
+/** The new URL of the repository at `url`, if the answer to a request for its advertisement gives one. */
+export function movedTo(reply: ReplyHead, url: string): string | undefined {
+  const suffix = `/${ADVERTISEMENT_ENDPOINT}`;
+  const target = isRedirect(reply) ? resolveReference(reply.headers.location, url + suffix) : undefined;
+  const plain = target && /^https?:$/.test(target.protocol) ? target.origin + target.pathname + target.search : '';
+  return plain.endsWith(suffix) ? plain.slice(0, -suffix.length) : undefined;
+}
 
 /** Why an answer cannot be a cacheable one of this type, by its head alone. */
 export function declineReason({ status, headers }: ReplyHead, contentType: string): string | undefined {

@@ -10,11 +10,23 @@ function needsSandbox({ request, match }: Routed): boolean {
   return ![request.authority, request.authority.replace(/:\d+$/, '')].includes(match.origin.name);
 }
 
+/**
+ * An origin that is reached by an address may name itself by that. A client in place would then leave the cache for a
+ * host that it may not reach, and leave its login behind.
+ */
+function locationInPlace({ request: { inPlace, baseUrl } }: Routed, { location }: HeaderMap): string | undefined {
+  if (!inPlace || !location || new URL(inPlace.url).host === inPlace.name) return undefined;
+  const base = [inPlace.url, inPlace.url.replace(/^https?:/, '')].find((each) => location.startsWith(`${each}/`));
+  return base && baseUrl + location.slice(base.length);
+}
+
 /** What either listener sets on an answer that has `headers`, beside `Cache-Status`. */
 export function answerHeaders(routed: Routed, headers: HeaderMap): HeaderMap {
   const added: HeaderMap = {};
   const requestId = routed.request.headers['x-request-id'];
   if (requestId !== undefined) added['x-request-id'] = requestId;
+  const location = locationInPlace(routed, headers);
+  if (location) added.location = location;
   const policy = headers['content-security-policy'];
   if (needsSandbox(routed) && policy !== 'sandbox')
     added['content-security-policy'] = policy ? `${policy}, sandbox` : 'sandbox';

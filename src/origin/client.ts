@@ -1,31 +1,39 @@
 import type { Dispatcher } from 'undici';
 import type { ErrorCode } from '../base/error-codes.ts';
 import { CacheError, codeOf, messageOf } from '../base/errors.ts';
-import { bodyStream, closeBody, endToEndHeaders, filterHeaders, isRepeatable, toHeaderMap } from '../base/http.ts';
+import {
+  bodyStream,
+  closeBody,
+  endToEndHeaders,
+  filterHeaders,
+  isRepeatable,
+  type Reply,
+  toHeaderMap,
+} from '../base/http.ts';
 import type { Events, OriginSubject } from '../telemetry/events.ts';
 import { waitsOf } from '../telemetry/waits.ts';
 import { inLargeChunks, READ_AHEAD_BYTES } from './batching.ts';
 import { type Connections, type Reach, TRUST_NONE } from './connections.ts';
-import { headersAfterRedirect } from './forwarding.ts';
 import { type PacedRequest, Pacer } from './pacer.ts';
 import { isRateLimit } from './rate-limits.ts';
+import { RedirectChain } from './redirects.ts';
 import type { OriginReply, OriginRequest } from './request.ts';
 import { withResume } from './resume.ts';
 
 export type { OriginReply, OriginRequest };
 
-const MAX_REDIRECTS = 10;
+export type Dialing = Pick<Connections, 'reach' | 'dispatcherFor' | 'addressOf'>;
+
 const DROPPED_CONNECTION_CODES = ['UND_ERR_SOCKET', 'ECONNRESET', 'EPIPE'];
-const REDIRECT_STATUSES = [301, 302, 303, 307, 308];
 
 /** The one place that makes outbound requests. Any status is an answer; it throws only when none came. */
 export class OriginClient {
-  readonly #connections: Connections;
+  readonly #connections: Dialing;
   readonly #events: Events;
   readonly #idleTimeoutMs: number;
   readonly #pacer: Pacer;
 
-  constructor(connections: Connections, events: Events, idleTimeoutMs: number) {
+  constructor(connections: Dialing, events: Events, idleTimeoutMs: number) {
     this.#connections = connections;
     this.#events = events;
     this.#idleTimeoutMs = idleTimeoutMs;
@@ -61,39 +69,31 @@ export class OriginClient {
     request: OriginRequest,
     firstReach: Reach,
     beforeHop: (owner: Reach['owner']) => Promise<void>,
+    sendsCookies = false,
   ): Promise<OriginReply> {
     let { trusts } = request;
     let reach = firstReach;
     const referredByOrigin = request.referredByOrigin === true || reach.named;
     const { protocol, repository } = request.subject;
     const subject = { protocol, repository, origin: reach.owner?.name ?? 'unlisted' };
-    const redirects: string[] = [];
+    const chain = new RedirectChain(request, this.#connections, sendsCookies);
     for (let hop = request; ; ) {
       const send = (): Promise<Omit<OriginReply, 'redirects'>> => this.#send(hop, reach, subject);
       const reply = await send().catch((error) => (mayRepeat(hop, error) ? send() : Promise.reject(error)));
-      const { location } = reply.headers;
-      if (!REDIRECT_STATUSES.includes(reply.status) || location === undefined || !follows(hop, location)) {
-        return { ...reply, redirects };
+      const next = nextOrClose(chain, reply);
+      if (!next && !chain.missedCookie(reply)) {
+        return { ...reply, redirects: chain.urls, next: chain.targetOf(reply), sentCookie: chain.sentCookie };
       }
       closeBody(reply.body);
-      if (redirects.length === MAX_REDIRECTS || !URL.canParse(location, hop.url)) {
-        throw new CacheError(
-          'bad-redirect',
-          `${parseUrl(request.url).host} redirects to no URL, or more than ${MAX_REDIRECTS} times`,
-          {
-            status: 502,
-          },
-        );
-      }
-      const next = new URL(location, hop.url);
+      if (!next) break;
       // A stranger's redirect must not open a private origin.
       if (!reach.named) trusts = TRUST_NONE;
-      reach = this.#connections.reach(next, referredByOrigin, trusts);
-      const url = next.origin + next.pathname + next.search;
-      hop = { ...hop, url, headers: headersAfterRedirect(hop.headers), followRedirects: true };
-      redirects.push(hop.url);
+      reach = this.#connections.reach(new URL(next.url), referredByOrigin, trusts);
+      hop = next;
       await beforeHop(reach.owner);
     }
+    await beforeHop(firstReach.owner);
+    return this.#follow(request, firstReach, beforeHop, true);
   }
 
   async #send(request: OriginRequest, reach: Reach, subject: OriginSubject): Promise<Omit<OriginReply, 'redirects'>> {
@@ -156,9 +156,13 @@ function mayRepeat({ method, body }: OriginRequest, error: CacheError): boolean 
   return read && DROPPED_CONNECTION_CODES.includes(codeOf(error.cause) ?? '');
 }
 
-function follows({ followRedirects = false, url }: OriginRequest, location: string): boolean {
-  if (typeof followRedirects === 'boolean') return followRedirects;
-  return !URL.canParse(location, url) || followRedirects(new URL(location, url));
+function nextOrClose(chain: RedirectChain, reply: Reply): OriginRequest | undefined {
+  try {
+    return chain.next(reply);
+  } catch (error) {
+    closeBody(reply.body);
+    throw error;
+  }
 }
 
 function parseUrl(text: string): URL {

@@ -1,22 +1,30 @@
 import { X509Certificate } from 'node:crypto';
+import { subscribe } from 'node:diagnostics_channel';
 import { readFileSync } from 'node:fs';
 import { isIP } from 'node:net';
 import type { Duplex } from 'node:stream';
-import { Agent, type Dispatcher, ProxyAgent } from 'undici';
+import { Agent, type DiagnosticsChannel, type Dispatcher, Pool, ProxyAgent } from 'undici';
 import { withoutBrackets } from '../base/address.ts';
 import { CacheError, messageOf } from '../base/errors.ts';
-import type { HeaderMap } from '../base/http.ts';
+import { type HeaderMap, MAX_RESPONSE_HEAD_BYTES } from '../base/http.ts';
 import { proxyFor } from '../base/proxy-environment.ts';
+import { repairNextResponse } from '../base/response-repair.ts';
 import { SECOND_MS } from '../base/units.ts';
 import { strategyUrls } from '../config/blocks/downloads.ts';
 import type { Environment } from '../config/hcl.ts';
 import type { Config } from '../config/schema.ts';
+import { noteIrregularServer } from './irregular-servers.ts';
 import { loopMarkOf, withLoopMark } from './loop.ts';
 import type { ListedOrigin, Origins } from './origins.ts';
 import { publicLookup, resolvePublic } from './public-address.ts';
 import { connectFailure, dialPublic, dialThrough } from './tunnel.ts';
 
 const CONNECT_TIMEOUT_MS = 10 * SECOND_MS;
+
+subscribe('undici:client:sendHeaders', (message) => {
+  const { request, socket } = message as DiagnosticsChannel.ClientSendHeadersMessage;
+  if (request.method !== 'CONNECT') repairNextResponse(socket, () => noteIrregularServer(String(request.origin)));
+});
 
 /** How a URL is reached, for the origin client and for anything else that must obey the same rules. */
 export interface Reach {
@@ -32,6 +40,10 @@ export interface Reach {
 export type Trust = (owner: ListedOrigin | undefined) => boolean;
 
 export const TRUST_NONE: Trust = () => false;
+
+function factory(origin: string | URL, options: object): Dispatcher {
+  return new Pool(origin, { ...options, maxHeaderSize: MAX_RESPONSE_HEAD_BYTES });
+}
 
 function readCertificates(path: string): string {
   try {
@@ -69,6 +81,10 @@ export class Connections {
     }
   }
 
+  addressOf(url: URL): string | undefined {
+    return this.#origins.addressOf(url);
+  }
+
   /** `referredByOrigin` says that a listed origin pointed at this URL. Throws a 403 for one that may not be reached. */
   reach(url: URL, referredByOrigin: boolean, trusts: Trust = () => true): Reach {
     const owner = this.#origins.ownerOf(url);
@@ -91,12 +107,13 @@ export class Connections {
       const connect = { ca: this.#authorities.get(owner), timeout: CONNECT_TIMEOUT_MS };
       dispatcher = proxy
         ? new ProxyAgent({
+            factory,
             uri: proxy,
             requestTls: connect,
             proxyTunnel: false,
             headers: withLoopMark({}, this.loopMark),
           })
-        : new Agent({ connect: trusted ? connect : { ...connect, lookup: publicLookup } });
+        : new Agent({ factory, connect: trusted ? connect : { ...connect, lookup: publicLookup } });
       if (this.loopMark) {
         dispatcher = dispatcher.compose(
           (dispatch) => (request, handler) =>

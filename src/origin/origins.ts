@@ -35,6 +35,11 @@ export function keepsToItsRoutes({ config }: Origin): boolean {
   return config !== undefined && config.routes.length > 0 && config.alias === undefined;
 }
 
+/** Where clients know a path to be. The origin's `url` may be an address that only the cache can reach. */
+export function publicUrlAt({ name, url }: Origin, path: string): string {
+  return new URL(url).host === name ? url + path : `https://${name}${path}`;
+}
+
 export interface Placement {
   /** The origin that the request addresses in place. */
   readonly inPlace: ListedOrigin | undefined;
@@ -93,6 +98,13 @@ export class Origins {
   ownerOf(url: URL): ListedOrigin | undefined {
     const target = `${url.origin}${url.pathname}/`;
     return this.listed.find((origin) => target.startsWith(`${origin.url}/`));
+  }
+
+  /** Where a URL that has a listed origin's name really is, if that is at another host. */
+  addressOf(url: URL): string | undefined {
+    const origin = this.#byName.get(normalizeHost(url.host) ?? '');
+    const elsewhere = origin && !url.username && new URL(origin.url).host !== url.host;
+    return elsewhere ? origin.url + url.pathname + url.search : undefined;
   }
 
   /** The origin that a URL is at, by its address or by its name, and the URL's path there. */

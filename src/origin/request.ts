@@ -1,4 +1,4 @@
-import type { HeaderMap, OutgoingBody, Reply } from '../base/http.ts';
+import type { HeaderMap, OutgoingBody, Reply, ReplyHead } from '../base/http.ts';
 import type { Attempts } from './attempts.ts';
 import type { Trust } from './connections.ts';
 import type { LimitRules } from './throttle.ts';
@@ -12,8 +12,12 @@ export interface OriginRequest {
   readonly signal?: AbortSignal | undefined;
   /** Whose traffic this counts as. */
   readonly subject: { readonly protocol: string; readonly repository: string | undefined };
-  /** For a GET or HEAD. No credential follows a redirect, even to the same host. A function may decline the first. */
-  readonly followRedirects?: boolean | ((next: URL) => boolean);
+  /** With the same method and body. A function may decline any, which is then the answer. */
+  readonly followRedirects?: boolean | ((next: URL, redirect: ReplyHead) => boolean);
+  /** Whether credentials follow a redirect within one scheme, host and port. They follow no other. */
+  readonly loginFollows?: boolean | ((next: URL) => boolean) | undefined;
+  /** Sends the cookies that redirects set, where they are needed. The caller must then heed `sentCookie`. */
+  readonly takesCookies?: boolean;
   /** For a URL that an origin pointed at, such as a token realm or an LFS href: whether that origin is listed. */
   readonly referredByOrigin?: boolean | undefined;
   /** Narrows which listed origins may be reached at a private address, by redirects too. */
@@ -41,6 +45,10 @@ export interface OriginRequest {
 export interface OriginReply extends Reply {
   /** Each URL that a redirect led to. They may be signed, so never log or store one. */
   readonly redirects: readonly string[];
+  /** Where this answer leads, if it is a redirect. */
+  readonly next?: URL | undefined;
+  /** It took a cookie that a redirect had set, so it is for this caller alone, and only now. */
+  readonly sentCookie?: boolean | undefined;
   /** The body states its length or comes in chunks. Any other ends with its connection, so a cut cannot be seen. */
   readonly framed: boolean;
 }

@@ -61,6 +61,11 @@ export function decodeSegment(sent: string): string {
   }
 }
 
+/** No server would read it as another path than its decoded segments spell. */
+export function isPlainPath(path: string): boolean {
+  return !ODD_PATH.test(path) && !pathProblem(path, path.split('/').map(decodeSegment));
+}
+
 function badPath(problem: string, status = 400): CacheError {
   return new CacheError('bad-path', `the path ${problem}`, { status });
 }

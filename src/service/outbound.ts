@@ -2,7 +2,7 @@
 import type { Dispatcher } from 'undici';
 import { hashParts } from '../base/hash.ts';
 import type { Config } from '../config/schema.ts';
-import { OriginClient } from '../origin/client.ts';
+import { type Dialing, OriginClient } from '../origin/client.ts';
 import type { Connections, Reach } from '../origin/connections.ts';
 import { type OperatorCredential, OperatorCredentials } from '../origin/credentials.ts';
 import type { ListedOrigin, Origin, Origins } from '../origin/origins.ts';
@@ -52,11 +52,12 @@ export class Outbound {
   #held: { readonly basis: string; readonly credentials: OperatorCredentials } | undefined;
 
   constructor({ idleTimeout }: Config, events: Events, log: Logger) {
-    const current: Pick<Connections, 'reach' | 'dispatcherFor'> = {
+    const current: Dialing = {
       reach: (...asked) => this.#reach(...asked),
+      addressOf: (url) => this.#connections?.addressOf(url),
       dispatcherFor: (url, reach) => (reach as BoundReach).dispatcherFor(url),
     };
-    this.client = new OriginClient(current as Connections, events, idleTimeout);
+    this.client = new OriginClient(current, events, idleTimeout);
     this.#log = log;
   }
 

@@ -97,7 +97,8 @@ describe('a tag', () => {
     assert.equal(digestIn(await ask(ACCEPT.split(', '))), index.digest);
     assert.equal((await ask(DOCKER_MANIFEST)).status, 404);
     assert.equal(digestIn(await ask(`${ACCEPT}, */*`)), index.digest);
-    assert.equal(registry.drain().filter((line) => line.endsWith('/prod')).length, 3);
+    const methods = registry.drain().flatMap((line) => /^(\w+) .*\/prod$/.exec(line)?.[1] ?? []);
+    assert.deepEqual(methods, ['HEAD', 'HEAD', 'GET', 'HEAD'], 'the 404 of a HEAD is checked by a GET');
   });
 
   it('is a 404 once deleted, and does not come back in an outage', async () => {

@@ -1,5 +1,6 @@
 import { gunzipped } from '../../base/compression.ts';
 import { closeBody, filterHeaders, type HeaderMap, mediaType, type Reply, type ReplyHead } from '../../base/http.ts';
+import { resolveReference } from '../../base/location.ts';
 import { MINUTE_MS, SECOND_MS } from '../../base/units.ts';
 import { type RepositorySettings, repositorySettings } from '../../config/blocks/git.ts';
 import type { Access } from '../../engine/plan.ts';
@@ -9,6 +10,7 @@ import {
   ADVERTISEMENT_ENDPOINT,
   ADVERTISEMENT_TYPE,
   declineReason,
+  movedTo,
   protocolVersion,
   serviceCall,
   UPLOAD_PACK_ENDPOINT,
@@ -17,9 +19,11 @@ import type { FetchRequest } from '../../git/upload-pack-request.ts';
 import type { OriginReply, OriginRequest } from '../../origin/client.ts';
 import type { OperatorCredential } from '../../origin/credentials.ts';
 import { callerHeaders, credentialOf, headersForOrigin } from '../../origin/forwarding.ts';
+import { withCookiesUnder } from '../http-cache/prefix-headers.ts';
+import { isLentFor } from '../redirects.ts';
 import type { GitCaller } from './caller.ts';
 import type { GitContext } from './context.ts';
-import type { RepositoryLocation } from './location.ts';
+import { type RepositoryLocation, repositoryAt } from './location.ts';
 import { learnFromAdvertisement, learnFromRefusal } from './refs/learning.ts';
 import type { Listing } from './refs/listing.ts';
 import type { CallerView, RepositoryState } from './refs/state.ts';
@@ -190,7 +194,7 @@ export class Remote implements GitCaller, GitTransport {
         { ...(uploadPack ? uploadPackRequest(this.url, { ...this.#waiting, ...request }) : request), url: target },
         reads,
       );
-      return request.compressible ? gunzipped(reply) : reply;
+      return uploadPack ? gunzipped(reply) : reply;
     };
     let reply = await sendTo(url);
     try {
@@ -202,30 +206,39 @@ export class Remote implements GitCaller, GitTransport {
       }
       if (uploadPack) await learnFromRefusal(this.context, this, reply);
       if (uploadPack && endpoint === ADVERTISEMENT_ENDPOINT) {
-        reply = await learnFromAdvertisement(this.context, this, reply, protocolVersion(request.headers) === 2);
+        reply = await learnFromAdvertisement(this, reply, protocolVersion(request.headers) === 2);
       }
       if (uploadPack && turnsAway(reply, endpoint)) await this.context.outages.markRefused(this);
     } catch (error) {
       closeBody(reply.body);
       throw error;
     }
-    const { location } = reply.headers;
-    if (location === undefined || !URL.canParse(location, url)) return reply;
-    return { ...reply, headers: { ...reply.headers, location: this.#throughCache(new URL(location, url)) } };
+    return { ...reply, headers: this.#forClient(reply.headers, url) };
+  }
+
+  /** Under a prefix, every origin has the cache's host name, and must not get another's cookies. */
+  #forClient(headers: HeaderMap, askedUrl: string): HeaderMap {
+    const { prefix, origin } = this.location;
+    const target = resolveReference(headers.location, askedUrl);
+    const located = target ? { ...headers, location: this.#throughCache(target) } : headers;
+    if (!prefix || !headers['set-cookie']) return located;
+    return withCookiesUnder(prefix, new URL(origin.url).pathname.replace(/\/$/, ''), located);
   }
 
   /** A request that `reads` may get the operator's credentials, so its URL must be at this origin. */
   async fetchUrl(request: Omit<OriginRequest, 'subject'>, reads: boolean): Promise<OriginReply> {
     const { client } = this.context;
     const { subject } = this;
-    if (!reads || !this.#loan) return client.fetch({ ...request, subject });
+    const loan = this.#loan;
+    if (!reads || !loan) return client.fetch({ ...request, subject, loginFollows: true });
     // No header of the caller's may steer the operator's login, and no cookie may hand that login to the caller.
     const harmless = filterHeaders(
       request.headers,
       (name) => !(name in this.forwarded) || !credentialOf({ [name]: '' }),
     );
-    const headers = { ...harmless, authorization: await this.#loan.authorization('basic') };
-    const reply = await client.fetch({ ...request, headers, subject, throttledAs: this.#loan.id });
+    const headers = { ...harmless, authorization: await loan.authorization('basic') };
+    const loginFollows = (next: URL): boolean => isLentFor(this.context, loan, next);
+    const reply = await client.fetch({ ...request, headers, subject, loginFollows, throttledAs: loan.id });
     return { ...reply, headers: filterHeaders(reply.headers, (name) => name !== 'set-cookie') };
   }
 
@@ -235,18 +248,22 @@ export class Remote implements GitCaller, GitTransport {
    */
   async #movedUrl({ status }: ReplyHead, signal: AbortSignal | undefined): Promise<string | undefined> {
     const mayHaveMoved = status === 404 || (status >= 300 && status < 400);
-    // The operator's login is lent for the names that the config lists, and no other.
-    if (!mayHaveMoved || !this.advertisedFromMemory || this.borrows) return undefined;
-    const suffix = `/${ADVERTISEMENT_ENDPOINT}`;
-    const url = this.url + suffix;
+    if (!mayHaveMoved || !this.advertisedFromMemory) return undefined;
+    const url = `${this.url}/${ADVERTISEMENT_ENDPOINT}`;
     const headers = this.headersWith(serviceCall({ version: 2 }).headers);
-    const reply = await this.fetchUrl({ url, method: 'GET', headers, signal }, false);
+    const reply = await this.fetchUrl({ url, method: 'GET', headers, signal }, true);
     closeBody(reply.body);
-    const { location } = reply.headers;
-    const path = location && URL.canParse(location, url) ? this.pathAtOrigin(new URL(location, url)) : undefined;
-    if (!path?.endsWith(suffix)) return undefined;
+    const target = movedTo(reply, this.url);
+    if (!target) return undefined;
     this.state.advertisement = undefined;
-    return this.location.origin.url + path.slice(0, -suffix.length);
+    const { origin, name } = this.location;
+    const path = this.pathAtOrigin(new URL(target));
+    if (path === undefined) return undefined;
+    // A policy has not been asked about the new name, and nor have the `repositories` of a lent login.
+    const { config, origins } = this.context;
+    return config.opa && repositoryAt(origins, new URL(origin.url + path))?.name !== name
+      ? undefined
+      : origin.url + path;
   }
 
   /**

@@ -19,7 +19,7 @@ export interface RepositoryAddress {
 }
 
 export interface TransportRequest extends Omit<OriginRequest, 'url' | 'subject'> {
-  /** The answer is a listing, which is text, so the origin may compress it. It is given back plain. */
+  /** The answer is a listing, which is text, so the origin is asked to compress it. */
   readonly compressible?: boolean;
 }
 
@@ -49,7 +49,7 @@ export function uploadPackRequest(
       widens: true,
       inBody: {
         covers: compressible ? 'git listings' : `git ${request.method}`,
-        read: (reply) => withLimitAs429(compressible ? gunzipped(reply) : reply),
+        read: (reply) => withLimitAs429(gunzipped(reply)),
       },
     },
   };
@@ -79,7 +79,7 @@ export function operatorTransport(
         subject: { protocol: 'git', repository: target.name },
         throttledAs: login?.id,
       });
-      return options.compressible ? gunzipped(reply) : reply;
+      return gunzipped(reply);
     },
   };
 }

@@ -1,6 +1,7 @@
 /** What RFC 9111 reads from headers. A value that cannot be read counts as the one that is soonest stale. */
 import { type HeaderMap, type ReplyHead, splitList } from '../../base/http.ts';
 import { SECOND_MS } from '../../base/units.ts';
+import type { OriginReply } from '../../origin/client.ts';
 
 /** By lower-case name. A directive with no argument has an empty one. */
 export type Directives = ReadonlyMap<string, string>;
@@ -73,7 +74,9 @@ export function varyNames(headers: HeaderMap): string[] {
 }
 
 /** Why a shared cache must not keep an answer (3), as the word for `Cache-Status`. */
-export function whyNotStorable({ status, headers }: ReplyHead): string | undefined {
+export function whyNotStorable(reply: ReplyHead & Pick<OriginReply, 'sentCookie'>): string | undefined {
+  const { status, headers } = reply;
+  if (reply.sentCookie) return 'set-cookie';
   const directives = parseDirectives(headers['cache-control']);
   if (directives.has('no-store')) return 'no-store';
   if (directives.has('private')) return 'private';

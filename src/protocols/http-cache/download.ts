@@ -2,13 +2,15 @@ import { isCredentialHeader } from '../../base/credential-headers.ts';
 import { closeBody, filterHeaders, type HeaderMap, type ReplyHead, textReply } from '../../base/http.ts';
 import type { DownloadSettings } from '../../config/blocks/downloads.ts';
 import type { Verifier } from '../../engine/plan.ts';
-import type { CacheRequest } from '../../engine/request.ts';
+import { type CacheRequest, pathAndQuery } from '../../engine/request.ts';
 import type { OriginReply, OriginRequest } from '../../origin/client.ts';
 import type { Trust } from '../../origin/connections.ts';
 import type { OperatorCredential } from '../../origin/credentials.ts';
 import { headersForOrigin } from '../../origin/forwarding.ts';
 import type { ProtocolContext } from '../protocol.ts';
+import { isLentFor, policyMustSee } from '../redirects.ts';
 import { downloadCredential, onlyAboutTheFile, onlyUnderstood, withoutCookies } from './headers.ts';
+import { pathOnCache } from './prefix-headers.ts';
 
 /**
  * Starts the `resource` of `hermit` and `host` entries. Those stored without it may hold a private file as a public one,
@@ -19,7 +21,10 @@ export const ENTRY_VERSION = 'v2';
 export const LOGINS_NEVER = 'its origin block says logins = "never"';
 
 /** One request to a download's origin. */
-export type DownloadRequest = Pick<OriginRequest, 'method' | 'headers' | 'signal' | 'body' | 'fill' | 'resume'>;
+export type DownloadRequest = Pick<
+  OriginRequest,
+  'method' | 'headers' | 'signal' | 'body' | 'fill' | 'resume' | 'loginFollows'
+>;
 
 export interface DownloadReply extends OriginReply {
   /** What the body's SHA-256 must be, in hex, when something other than its own headers says so. */
@@ -70,6 +75,8 @@ export interface RemoteFile {
   readonly url: string;
   readonly query?: string;
   readonly trusts?: Trust;
+  /** Set if the cache serves every path of the file's origin: the origin's URL, and the path that stands for it. */
+  readonly mount?: { readonly url: string; readonly path: string };
 }
 
 /** Leaves the caller's credentials out, for a host that they were not meant for. */
@@ -115,18 +122,47 @@ export function withLentCredential(
   style: 'basic' | 'bearer',
 ): Download {
   if (!lent || downloadCredential(download.headers, download.settings.credentialHeaders)) return download;
+  const loginFollows = (next: URL): boolean => isLentFor(download.context, lent, next);
   return withoutSession({
     ...download,
     credential: lent.id + download.credential,
     direct: false,
     fetch: async (ask) =>
-      download.fetch({ ...ask, headers: { ...ask.headers, authorization: await lent.authorization(style) } }),
+      download.fetch({
+        ...ask,
+        loginFollows,
+        headers: { ...ask.headers, authorization: await lent.authorization(style) },
+      }),
   });
+}
+
+/**
+ * Gets a file wherever its redirects lead. One that a login would follow to a name that the policy has not been asked
+ * about is given to the client, as a path of the cache.
+ */
+export async function fetchFile(
+  context: ProtocolContext,
+  { subject, settings, url, query = '', trusts, mount }: RemoteFile,
+  ask: DownloadRequest,
+): Promise<OriginReply> {
+  const target = pathAndQuery(url, query);
+  const pathForClient = (next: URL | undefined): string | undefined => {
+    if (!next || !mount || !downloadCredential(ask.headers, settings.credentialHeaders)) return undefined;
+    const plain = next.origin + next.pathname;
+    if (!plain.startsWith(`${mount.url}/`) || !policyMustSee(context, target, next)) return undefined;
+    return pathOnCache(mount.path, plain.slice(mount.url.length)) + next.search;
+  };
+  const followRedirects = (next: URL): boolean => pathForClient(next) === undefined;
+  const how = { url: target, subject, trusts, followRedirects, takesCookies: true };
+  const reply = await context.client.fetch({ loginFollows: true, ...ask, ...how });
+  const location = pathForClient(reply.next);
+  if (location) return { ...reply, headers: { ...onlyAboutTheFile(reply.headers), location } };
+  return reply.redirects.length > 0 ? { ...reply, headers: onlyAboutTheFile(reply.headers) } : reply;
 }
 
 /** A plain file, wherever its redirects lead. Only what such a download needs passes in either direction. */
 export function fileDownload(context: ProtocolContext, request: CacheRequest, file: RemoteFile): Download {
-  const { subject, settings, url, query = '', trusts } = file;
+  const { subject, settings, url, query = '' } = file;
   const headers = onlyUnderstood(headersForOrigin(request.headers), settings.credentialHeaders);
   return {
     context,
@@ -138,9 +174,9 @@ export function fileDownload(context: ProtocolContext, request: CacheRequest, fi
     credential: downloadCredential(headers, settings.credentialHeaders),
     headers,
     async fetch(ask) {
-      const target = query ? `${url}?${query}` : url;
-      const reply = await context.client.fetch({ ...ask, url: target, subject, followRedirects: true, trusts });
-      return { ...reply, headers: onlyAboutTheFile(reply.headers) };
+      const reply = await fetchFile(context, file, ask);
+      const location = reply.next && reply.headers.location;
+      return { ...reply, headers: { ...onlyAboutTheFile(reply.headers), ...(location && { location }) } };
     },
   };
 }

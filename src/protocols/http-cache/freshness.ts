@@ -46,7 +46,7 @@ function validatorsOf({ status, headers }: EntryHead): HeaderMap {
 export function confirmsHeld({ headers, notes }: EntryHead, notModified: DownloadReply): boolean {
   const modified = notModified.headers['last-modified'] ?? headers['last-modified'];
   const sameTarget = redirectTarget(notModified.redirects, headers) === (notes.target ?? '');
-  return sameTarget && (headers.etag !== undefined || modified === headers['last-modified']);
+  return sameTarget && !notModified.sentCookie && (headers.etag !== undefined || modified === headers['last-modified']);
 }
 
 function renew(download: Download, head: EntryHead, notModified: Fetched): Pick<EntryHead, 'headers' | 'notes'> {

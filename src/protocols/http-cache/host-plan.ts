@@ -1,5 +1,6 @@
 import { isCredentialHeader } from '../../base/credential-headers.ts';
-import { closeBody, filterHeaders, type HeaderMap, type Reply } from '../../base/http.ts';
+import { closeBody, filterHeaders, type HeaderMap, type ReplyHead } from '../../base/http.ts';
+import { resolveReference } from '../../base/location.ts';
 import type { MountSettings } from '../../config/blocks/downloads.ts';
 import type { PassPlan, Plan } from '../../engine/plan.ts';
 import { type CacheRequest, pathAndQuery } from '../../engine/request.ts';
@@ -7,10 +8,10 @@ import { headersForOrigin } from '../../origin/forwarding.ts';
 import type { Origin } from '../../origin/origins.ts';
 import type { ProtocolContext } from '../protocol.ts';
 import { actionOf } from '../relay.ts';
-import { type Download, ENTRY_VERSION, withLentCredential, withoutSession } from './download.ts';
+import { type Download, ENTRY_VERSION, type Fetched, withLentCredential, withoutSession } from './download.ts';
 import { allButOverrides, downloadCredential, onlyAboutTheFile, unknownHeaders } from './headers.ts';
 import { downloadPlan } from './http-cache.ts';
-import { sandboxed, withCookiesUnder, withoutHostSettings } from './prefix-headers.ts';
+import { pathOnCache, sandboxed, withCookiesUnder, withoutHostSettings } from './prefix-headers.ts';
 import { passPlan } from './stored.ts';
 
 /** One request under a strategy that stands in front of a URL. */
@@ -41,27 +42,20 @@ function pathUnder({ baseUrl }: HostRequest, url: URL): string | undefined {
   return `${plain}/`.startsWith(`${baseUrl}/`) ? plain.slice(baseUrl.length) : undefined;
 }
 
-function resolve({ baseUrl, path }: HostRequest, reference: string | undefined): URL | undefined {
-  return reference !== undefined && URL.canParse(reference, baseUrl + path)
-    ? new URL(reference, baseUrl + path)
-    : undefined;
-}
-
 /** Keeps a client that came by a prefix on the cache, and sends it to the origin for what the strategy does not cover. */
-function withLocationForClient<Answer extends Reply>(hostRequest: HostRequest, reply: Answer): Answer {
-  const url = hostRequest.request.inPlace ? undefined : resolve(hostRequest, reply.headers.location);
-  if (!url) return reply;
+function withLocationForClient<Answer extends Fetched>(hostRequest: HostRequest, reply: Answer): Answer {
+  const { request, baseUrl, mount } = hostRequest;
+  const url = reply.next ?? resolveReference(reply.headers.location, baseUrl + hostRequest.path);
+  if (request.inPlace || !url) return reply;
   const path = pathUnder(hostRequest, url);
-  // A path that began with two slashes would name another host.
-  const location =
-    path === undefined ? url.href : (hostRequest.mount + path).replace(/^\/*/, '/') + url.search + url.hash;
+  const location = path === undefined ? url.href : pathOnCache(mount, path) + url.search + url.hash;
   return { ...reply, headers: { ...reply.headers, location } };
 }
 
 /** The other files that the answer to a write says it has changed. */
 function linkedNames(hostRequest: HostRequest, headers: HeaderMap): string[] {
   return [headers.location, headers['content-location']].flatMap((reference) => {
-    const url = resolve(hostRequest, reference);
+    const url = resolveReference(reference, hostRequest.baseUrl + hostRequest.path);
     const path = url && pathUnder(hostRequest, url);
     return path === undefined ? [] : [hostRequest.nameOf(path)];
   });
@@ -101,10 +95,12 @@ export function hostDownload(context: ProtocolContext, hostRequest: HostRequest,
   const url = baseUrl + (path || '/');
   const byPrefix = !request.inPlace && mount !== '';
 
-  /** The client has to follow a redirect that needs its credentials again, or that moves a page's relative links. */
-  const follows = (next: URL): boolean => {
+  /** The client has to follow a redirect that needs its credentials again, sets a cookie, or moves a page's relative links. */
+  const follows = (next: URL, redirect: ReplyHead): boolean => {
     const nextPath = pathUnder(hostRequest, next);
-    return nextPath === undefined || !(download.credential || nextPath === `${path}/`);
+    return (
+      nextPath === undefined || !(download.credential || redirect.headers['set-cookie'] || nextPath === `${path}/`)
+    );
   };
   const forClient = (answer: HeaderMap): HeaderMap => {
     if (request.inPlace) return answer;
@@ -133,8 +129,13 @@ export function hostDownload(context: ProtocolContext, hostRequest: HostRequest,
         url: pathAndQuery(url, request.query),
         subject,
         followRedirects,
+        // Whatever is followed with a login is outside the strategy's target, for which alone the operator lends one.
+        loginFollows: !borrows && !ask.loginFollows,
+        takesCookies: true,
       });
-      if (reply.redirects.length > 0) return { ...reply, headers: onlyAboutTheFile(reply.headers) };
+      const last = reply.redirects.at(-1);
+      if (last && !(reply.next && pathUnder(hostRequest, new URL(last)) !== undefined))
+        return withLocationForClient(hostRequest, { ...reply, headers: onlyAboutTheFile(reply.headers) });
       const received = filterHeaders(reply.headers, (name) => !name.startsWith('x-envoy-'));
       const basePath = new URL(baseUrl).pathname.replace(/\/$/, '');
       const shown = forClient(byPrefix ? withCookiesUnder(mount, basePath, received) : received);

@@ -9,6 +9,7 @@
 
 import { contentLength, filterHeaders, type HeaderMap } from '../../base/http.ts';
 import type { CachePlan, Call, Plan } from '../../engine/plan.ts';
+import { ignoreDropped } from '../../origin/hint.ts';
 import { requestDirectives, whyNotStorable } from './cache-control.ts';
 import type { Download } from './download.ts';
 import { variantOf } from './freshness.ts';
@@ -86,10 +87,10 @@ export function downloadPlan(download: Download): Plan {
     kind: 'deferred',
     estimate: () => storedPlan(download),
     async next(call) {
-      const found = await describe(download, call);
+      const found = await describe(download, call).catch(ignoreDropped);
       // After a refusal too, since the caller's own GET brings the origin's exact words, and some refuse only HEAD.
       if (
-        found.kind === 'refused' ||
+        found?.kind !== 'found' ||
         !found.fact.identity ||
         whyNotStorable({ status: 200, headers: found.fact.headers })
       ) {

@@ -17,7 +17,8 @@ const MAX_REFUSAL_BYTES = 64 * KIB;
 export function factReply(answer: DownloadReply, fact: unknown, kept?: RegExp): DownloadReply {
   closeBody(answer.body);
   const headers = filterHeaders(answer.headers, (name) => kept?.test(name) ?? false);
-  return { status: 200, headers, body: Buffer.from(JSON.stringify(fact)), redirects: answer.redirects, framed: true };
+  const { redirects, sentCookie } = answer;
+  return { status: 200, headers, body: Buffer.from(JSON.stringify(fact)), redirects, sentCookie, framed: true };
 }
 
 /**

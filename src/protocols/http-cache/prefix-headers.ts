@@ -18,6 +18,11 @@ export function sandboxed(headers: HeaderMap): HeaderMap {
   return { ...headers, 'content-security-policy': policies.join(', ') };
 }
 
+/** For a `Location`, in which a path that began with two slashes would name another host. */
+export function pathOnCache(mount: string, rest: string): string {
+  return (mount + rest).replace(/^\/*/, '/');
+}
+
 /** `mount` stands for `basePath` at the origin. */
 export function withCookiesUnder(mount: string, basePath: string, headers: HeaderMap): HeaderMap {
   const confine = (cookie: string): string => {

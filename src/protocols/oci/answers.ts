@@ -1,7 +1,11 @@
 /** Puts a registry's own answer in the client's terms: the cache's challenge, and links that lead through the cache. */
 import { closeBody, filterHeaders, type HeaderMap, mediaType, type Reply } from '../../base/http.ts';
+import { resolveReference } from '../../base/location.ts';
+import { publicUrlAt } from '../../origin/origins.ts';
+import { actionOf } from '../relay.ts';
 import { CATALOG } from './endpoint.ts';
 import { API_VERSION, errorReply } from './errors.ts';
+import { type ImageUrl, imageAt } from './moves.ts';
 import type { Repository } from './repository.ts';
 import { ownChallenge, rightsKey } from './sign-in.ts';
 
@@ -24,10 +28,15 @@ export function withoutParameters(query: string, names: readonly string[]): stri
   return query.split('&').filter(kept).join('&');
 }
 
-function clientPath({ location, addressing }: Repository, rest: string, search: string): string {
+function clientPath(
+  { location, addressing }: Repository,
+  rest: string,
+  search: string,
+  name = location.clientName,
+): string {
   const namespace = addressing.namespace && `ns=${encodeURIComponent(addressing.namespace.name)}`;
   const query = [withoutParameters(search.slice(1), ['ns']), namespace].filter(Boolean).join('&');
-  return `/v2/${location.clientName}${rest}${query && `?${query}`}`;
+  return `/v2/${name}${rest}${query && `?${query}`}`;
 }
 
 /** What follows the repository's name in a URL, which may lack the path of the origin's `url`. */
@@ -42,16 +51,28 @@ function pathWithin({ location, url }: Repository, target: URL): string | undefi
 function rewriteLink(repository: Repository, header: string, askedUrl: string): string {
   const basePath = new URL(repository.request.baseUrl).pathname.replace(/\/$/, '');
   return header.replace(/<([^<>]*)>/g, (whole, reference: string) => {
-    const target = URL.canParse(reference, askedUrl) ? new URL(reference, askedUrl) : undefined;
+    const target = resolveReference(reference, askedUrl);
     const rest = target && pathWithin(repository, target);
     return target && rest !== undefined ? `<${basePath}${clientPath(repository, rest, target.search)}>` : whole;
   });
 }
 
+/** Another repository, by the way that this client came. */
+function movedUrl(repository: Repository, { origin, name, rest }: ImageUrl, search: string): string {
+  const { request, addressing, location } = repository;
+  const sameRegistry = origin.name === location.origin.name;
+  if (sameRegistry && (addressing.inPlace || addressing.namespace || location.byDefault))
+    return request.baseUrl + clientPath(repository, rest, search, name);
+  if (addressing.inPlace) return publicUrlAt(origin, `/v2/${name}${rest}${search}`);
+  return `${request.baseUrl}/v2/${origin.name}/${name}${rest}${search}`;
+}
+
 function rewriteLocation(repository: Repository, header: string, askedUrl: string, status: number): string {
-  if (!URL.canParse(header, askedUrl)) return header;
+  const target = resolveReference(header, askedUrl);
+  if (!target) return header;
   const { location, request, context, url } = repository;
-  const target = new URL(header, askedUrl);
+  const moved = status >= 300 && actionOf(request.method) === 'read' ? imageAt(context, target) : undefined;
+  if (moved) return movedUrl(repository, moved, target.search);
   const registry = new URL(url);
   if (![registry.host, location.origin.name].includes(target.host)) return target.href;
   let rest = pathWithin(repository, target);

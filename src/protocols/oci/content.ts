@@ -118,8 +118,9 @@ export class ContentRead {
   }
 
   #access(link: Link | undefined, alwaysAsk: boolean): Access {
+    const hint = this.#repository.request.method !== 'HEAD';
     const probe = async (signal: AbortSignal): Promise<Reply> =>
-      this.#forClient('HEAD', await this.#ask({ method: 'HEAD', headers: {}, signal }));
+      this.#forClient('HEAD', await this.#ask({ method: 'HEAD', headers: {}, signal, hint }));
     const access = this.#proofs.accessTo(this.#content, link, {
       probe,
       provenBy: (reply) => this.#isThisContent(reply),

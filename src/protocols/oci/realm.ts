@@ -1,11 +1,13 @@
 /** Asking a registry's token service for a token. */
 
 import { getDomain } from 'tldts';
+import { gunzipped } from '../../base/compression.ts';
 import { CacheError } from '../../base/errors.ts';
 import { closeBody, collectBody, filterHeaders, type HeaderMap, isOutage, type Reply } from '../../base/http.ts';
 import { parseJson } from '../../base/json.ts';
 import { KIB, SECOND_MS } from '../../base/units.ts';
 import type { OriginRequest } from '../../origin/client.ts';
+import { TRUST_NONE } from '../../origin/connections.ts';
 import type { Origin } from '../../origin/origins.ts';
 import type { ProtocolContext } from '../protocol.ts';
 import type { Login } from './caller.ts';
@@ -17,7 +19,10 @@ export interface TokenRequest {
   readonly challenge: Challenge & { readonly scheme: 'bearer' };
   readonly scopes: readonly string[];
   readonly login: Login | undefined;
-  readonly request: Pick<OriginRequest, 'headers' | 'subject' | 'throttledAs' | 'timeoutMs' | 'signal' | 'waits'>;
+  readonly request: Pick<
+    OriginRequest,
+    'headers' | 'subject' | 'throttledAs' | 'timeoutMs' | 'signal' | 'waits' | 'referredByOrigin'
+  >;
 }
 
 export type TokenAnswer =
@@ -69,17 +74,21 @@ function readToken(body: Buffer, origin: Origin): TokenAnswer {
   return { kind: 'token', value, lifeMs: (Number(answer?.expires_in) || DEFAULT_LIFE_SECONDS) * SECOND_MS };
 }
 
-/** A login follows no redirect, so a request that carries one does not follow any. */
 export async function fetchToken(context: ProtocolContext, order: TokenRequest): Promise<TokenAnswer> {
-  const { origin, login, request } = order;
-  const asking = tokenRequest(realmUrl(context, order), order);
-  const { status, headers, body } = await context.client.fetch({
+  const { origin, request } = order;
+  const realm = realmUrl(context, order);
+  const asking = tokenRequest(realm, order);
+  const reply = await context.client.fetch({
     ...request,
     ...asking,
     headers: { ...request.headers, ...asking.headers },
-    referredByOrigin: origin.config !== undefined,
-    followRedirects: !login,
+    referredByOrigin: request.referredByOrigin ?? origin.config !== undefined,
+    trusts: origin.config ? undefined : TRUST_NONE,
+    // The body of a POST holds the login.
+    followRedirects: (next, { status }) => !asking.body || (next.origin === realm.origin && status >= 307),
+    loginFollows: true,
   });
+  const { status, headers, body } = gunzipped(reply);
   if (status === 200) return readToken(await collectBody(body, MAX_ANSWER_BYTES), origin);
   closeBody(body);
   const shown = isOutage(status) || status === 403 ? status : status >= 400 ? 401 : 502;

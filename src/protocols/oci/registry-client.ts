@@ -86,15 +86,21 @@ export class RegistryClient {
     return this.#greetings.get(origin.url) ?? this.#pings.run(flightKey(origin.url), () => this.#ping(origin));
   }
 
-  /** A refusal by the token service comes back as if the registry had made it. */
-  async send(origin: Origin, identity: Identity, usual: readonly string[], asked: OriginRequest): Promise<DatedReply> {
+  /** A refusal by the token service comes back as if the registry had made it. A `known` challenge spares the ping. */
+  async send(
+    origin: Origin,
+    identity: Identity,
+    usual: readonly string[],
+    asked: OriginRequest,
+    known?: Challenge,
+  ): Promise<DatedReply> {
     // A registry counts pulls, which are one kind of request among several, so no answer shows a limit on all of them.
     const limits = { wide: `${asked.method} ${asked.url}` };
     const request = { ...asked, headers: { ...asked.headers, ...identity.headers }, throttledAs: identity.id, limits };
     const login = await identity.login();
     const scopesKey = [origin.url, ...usual].join(' ');
     let scopes = this.#renamedScopes.get(scopesKey)?.split(' ') ?? usual;
-    let challenge = login?.kind === 'verbatim' ? undefined : (await this.greeting(origin))?.challenge;
+    let challenge = login?.kind === 'verbatim' ? undefined : (known ?? (await this.greeting(origin))?.challenge);
 
     for (let mayRetry = request.body === undefined; ; mayRetry = false) {
       const tokenKey = keyedHash(this.#context.secrets[0], [origin.url, identity.id, ...scopes]);
@@ -108,7 +114,8 @@ export class RegistryClient {
         reused = this.#tokens.get(tokenKey);
         if (reused) return { headers: { authorization: `Bearer ${reused}` } };
         const headers = filterHeaders(request.headers, (name) => name === 'user-agent' || name in identity.headers);
-        const ordered = { headers, subject: request.subject, throttledAs: identity.id, timeoutMs: QUICK_TIMEOUT_MS };
+        const { subject, referredByOrigin } = request;
+        const ordered = { headers, subject, referredByOrigin, throttledAs: identity.id, timeoutMs: QUICK_TIMEOUT_MS };
         const answer = await this.#newToken(tokenKey, { origin, challenge, scopes, login, request: ordered }, request);
         if (answer.kind === 'token') return { headers: { authorization: `Bearer ${answer.value}` } };
         return { refusal: answer.reply };

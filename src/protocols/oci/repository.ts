@@ -11,12 +11,14 @@ import type { Access } from '../../engine/plan.ts';
 import type { CacheRequest } from '../../engine/request.ts';
 import type { OriginRequest } from '../../origin/client.ts';
 import { callerHeaders, credentialOf, headersForOrigin } from '../../origin/forwarding.ts';
+import { hintedBy } from '../../origin/hint.ts';
 import { mayBeCredential } from '../http-cache/headers.ts';
 import { type Caller, callerOf, type Right } from './caller.ts';
 import type { OciContext } from './context.ts';
 import { CATALOG } from './endpoint.ts';
 import { type Addressing, type ImageLocation, locateImage } from './location.ts';
 import { isRegistrySuccess } from './media-types.ts';
+import { pullFollowing } from './moves.ts';
 import { ANONYMOUS, type DatedReply, type Identity, QUICK_TIMEOUT_MS } from './registry-client.ts';
 import { rightsKey } from './sign-in.ts';
 
@@ -24,6 +26,8 @@ export interface Read extends Pick<OriginRequest, 'headers' | 'signal' | 'fill' 
   readonly method: 'GET' | 'HEAD';
   /** After the repository's name, with any query: `manifests/latest`. */
   readonly path: string;
+  /** A HEAD that stands in for the client's GET. If it fails, a GET of the first byte says what it should have. */
+  readonly hint?: boolean;
 }
 
 export interface RegistryReply extends DatedReply {
@@ -150,7 +154,7 @@ export class Repository {
 
   /** Asks the registry, and notes what its answer shows about access. */
   async read(read: Read): Promise<RegistryReply> {
-    const reply = await this.#asAnyone(read);
+    const reply = await (read.hint ? this.#hinted(read) : this.#asAnyone(read));
     const access = this.access(async () => reply);
     // A registry with no referrers API answers 404 there, in the middle of a pull.
     const refused = isRefusal(reply.status) && (isPull(read) || reply.status !== 404);
@@ -164,6 +168,12 @@ export class Repository {
     if (!credential) return undefined;
     const login = async () => ({ kind: 'basic', value: await credential.authorization('basic') }) as const;
     return { id: credential.id, headers: {}, login };
+  }
+
+  /** After a 401 or 403 the client's own request is made in any case. */
+  async #hinted(read: Read): Promise<RegistryReply> {
+    const head = await hintedBy(this.#asAnyone(read), [401, 403]);
+    return head ?? asHead(await this.#asAnyone(forFirstByte(read)));
   }
 
   /** The answer for nobody or for the reader, whichever is the better. */
@@ -212,20 +222,20 @@ export class Repository {
 
   async #as(identity: Identity, { path, ...read }: Read): Promise<RegistryReply> {
     const asked = { anonymous: identity === ANONYMOUS };
+    const lent = this.#lent && !asked.anonymous;
+    const pull = { location: this.location, identity, lent, scope: this.tokenScope('pull') };
     const send = (request: Omit<Read, 'path'>): Promise<DatedReply> =>
-      this.context.registries.send(this.location.origin, identity, [this.tokenScope('pull')], {
+      pullFollowing(this.context, pull, {
         ...request,
         url: /^(\?|$)/.test(path) ? this.url + path : `${this.url}/${path}`,
         subject: this.subject,
-        followRedirects: true,
         ...(read.method === 'HEAD' && { timeoutMs: QUICK_TIMEOUT_MS }),
       });
     const reply = await send(read);
     if (read.method !== 'HEAD' || !path.startsWith('blobs/') || !HEAD_REFUSALS.includes(reply.status))
       return { ...reply, ...asked };
     closeBody(reply.body);
-    const firstByte = await send({ ...read, method: 'GET', headers: { ...read.headers, range: 'bytes=0-0' } });
-    return { ...asHead(firstByte), ...asked };
+    return { ...asHead(await send(forFirstByte(read))), ...asked };
   }
 }
 
@@ -241,8 +251,12 @@ function closingOnFailure(held: RegistryReply, next: Promise<RegistryReply>): Pr
   });
 }
 
+function forFirstByte<Asked extends Omit<Read, 'path'>>(read: Asked): Asked {
+  return { ...read, method: 'GET', headers: { ...read.headers, range: 'bytes=0-0' } };
+}
+
 /** What a HEAD would have said, from the answer to a GET of the first byte. */
-function asHead(reply: DatedReply): DatedReply {
+function asHead<Answer extends DatedReply>(reply: Answer): Answer {
   closeBody(reply.body);
   const { 'content-range': range, ...headers } = reply.headers;
   const size = /\/(\d+)$/.exec(range ?? '')?.[1];

@@ -14,6 +14,7 @@ import {
 } from '../../base/http.ts';
 import type { Access, CachePlan, Call, EntryAddress, Freshness, Plan } from '../../engine/plan.ts';
 import { failedCondition } from '../../engine/ranges.ts';
+import { hintedBy } from '../../origin/hint.ts';
 import { commonHeaders, forClient } from './answers.ts';
 import { ContentRead, contentDeclineReason, contentHeaders, MAX_MANIFEST_BYTES } from './content.ts';
 import { type Content, type Digest, parseDigest } from './endpoint.ts';
@@ -115,9 +116,9 @@ export class TagRead {
 
   /** A held pointer is for those who may have the manifest that it names. */
   async #access(): Promise<Access> {
-    const { context, location } = this.#repository;
+    const { context, location, request } = this.#repository;
     const probe = async (signal: AbortSignal): Promise<Reply> =>
-      this.#forClient('HEAD', (await this.#askByHead(signal)).head);
+      this.#forClient('HEAD', await this.#askByHead(signal, request.method !== 'HEAD'));
     const headers = (await context.cache.peek(this.#address))?.head.headers ?? {};
     const manifest = pointerIn(headers, headers[SIZE_HEADER])?.manifest;
     if (!manifest) return this.#repository.access(probe);
@@ -163,23 +164,26 @@ export class TagRead {
   }
 
   async #lookUp(signal: AbortSignal): Promise<Pointer | Reply> {
-    const { head, pointer } = await this.#askByHead(signal);
+    const asking = this.#askByHead(signal);
+    const head = await (this.#repository.request.method === 'HEAD' ? asking : hintedBy(asking));
+    if (!head) return this.#lookUpByGet(signal);
+    const pointer = pointerInHead(head);
     const headIsNoUse = head.status === 405 || !contentDeclineReason('manifests', head);
     if (!pointer && !headIsNoUse) return this.#forClient('HEAD', head);
     closeBody(head.body);
     return pointer ?? this.#lookUpByGet(signal);
   }
 
-  async #askByHead(signal: AbortSignal): Promise<{ head: Reply; pointer: Pointer | undefined }> {
-    const head = await this.#ask('HEAD', signal);
+  async #askByHead(signal: AbortSignal, hint = false): Promise<Reply> {
+    const head = await this.#ask('HEAD', signal, hint);
     const pointer = pointerInHead(head);
-    if (!pointer) return { head, pointer };
+    if (!pointer) return head;
     closeBody(head.body);
     await this.#proofs.confirm(pointer.manifest, pointer.contentType, head);
-    return { head: { ...head, body: NO_BYTES }, pointer };
+    return { ...head, body: NO_BYTES };
   }
 
-  /** For a registry whose HEAD does not give the digest and the size. */
+  /** For a registry whose HEAD fails, or does not give the digest and the size. */
   async #lookUpByGet(signal: AbortSignal): Promise<Pointer | Reply> {
     const { context, location } = this.#repository;
     const reply = await this.#ask('GET', signal);
@@ -196,10 +200,10 @@ export class TagRead {
     return { manifest, contentType, sizeBytes: bytes.length };
   }
 
-  #ask(method: 'GET' | 'HEAD', signal: AbortSignal): Promise<RegistryReply> {
+  #ask(method: 'GET' | 'HEAD', signal: AbortSignal, hint = false): Promise<RegistryReply> {
     const { accept } = this.#repository.forwarded;
     const headers = this.#repository.headersWith(accept === undefined ? {} : { accept });
-    return this.#repository.read({ method, path: this.#path, headers, signal });
+    return this.#repository.read({ method, path: this.#path, headers, signal, hint });
   }
 
   #forClient(method: string, reply: Reply): Reply {

@@ -1,11 +1,11 @@
 /** `GET http://host/path`, as clients send it that cannot be given a CA. The cache fetches it over HTTPS. */
 import type { ProxyConfig } from '../../config/blocks/proxy.ts';
 import type { Plan } from '../../engine/plan.ts';
-import { type CacheRequest, pathAndQuery } from '../../engine/request.ts';
+import type { CacheRequest } from '../../engine/request.ts';
 import { headersForOrigin } from '../../origin/forwarding.ts';
 import type { Origin } from '../../origin/origins.ts';
-import { ENTRY_VERSION, fileDownload } from '../http-cache/download.ts';
-import { onlyAboutTheFile, unknownHeaders } from '../http-cache/headers.ts';
+import { ENTRY_VERSION, fetchFile, fileDownload } from '../http-cache/download.ts';
+import { unknownHeaders } from '../http-cache/headers.ts';
 import { downloadPlan } from '../http-cache/http-cache.ts';
 import { downloadName } from '../http-cache/names.ts';
 import type { Match, ProtocolContext } from '../protocol.ts';
@@ -23,7 +23,8 @@ export function absoluteFormMatch(
 
   function plan(): Plan {
     if (action === 'write') return relayPlan(context.client, request, { url, subject }, 'write');
-    const file = fileDownload(context, request, { subject, settings, url, query: request.query });
+    const remote = { subject, settings, url, query: request.query, mount: { url: origin.url, path: '' } };
+    const file = fileDownload(context, request, remote);
     // A download leaves such a header out, and the origin's answer might depend on it.
     const unknown = unknownHeaders(headersForOrigin(request.headers), Object.keys(file.headers));
     if (unknown.length > 0 || 'git-protocol' in request.headers)
@@ -32,13 +33,7 @@ export function absoluteFormMatch(
       ...file,
       resource: `${ENTRY_VERSION} proxy ${url}`,
       passesHead: true,
-      async fetch(ask) {
-        // No login follows a redirect, so a client that has one must follow it itself.
-        const followRedirects = file.credential === '';
-        const target = pathAndQuery(url, request.query);
-        const reply = await context.client.fetch({ ...ask, url: target, subject, followRedirects });
-        return reply.redirects.length > 0 ? { ...reply, headers: onlyAboutTheFile(reply.headers) } : reply;
-      },
+      fetch: (ask) => fetchFile(context, remote, ask),
     });
   }
 

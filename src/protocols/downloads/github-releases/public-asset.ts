@@ -54,9 +54,7 @@ async function askLatestTag(source: AssetSource, latest: AssetPath, ask: Downloa
   const url = source.origin.url + formatAssetPath(latest);
   const reply = await context.client.fetch({ ...ask, url, subject });
   if (reply.status >= 400) return { ...reply, headers: onlyAboutTheFile(reply.headers) };
-  const { location = '' } = reply.headers;
-  const next = URL.canParse(location, url) ? segmentsOf(new URL(location, url).pathname) : [];
-  const tagged = parseAssetPath(next);
+  const tagged = parseAssetPath(reply.next ? segmentsOf(reply.next.pathname) : []);
   const same =
     tagged && formatAssetPath({ ...tagged, tag: undefined }).toLowerCase() === formatAssetPath(latest).toLowerCase();
   return factReply(reply, (same && tagged.tag) || null);

@@ -55,7 +55,15 @@ function hermitProtocol(context: ProtocolContext, settings: DownloadSettings): P
       const subject = { protocol: 'hermit', repository: downloadName(origin, segments) };
       const url = `${origin.url}/${request.path.split('/').slice(3).join('/')}`;
       return readOnlyMatch(request, { ...subject, origin }, () => {
-        const file = fileDownload(context, request, { subject, settings, url, query: request.query, trusts: isOpened });
+        const mount = { url: origin.url, path: request.path.split('/', 3).join('/') };
+        const file = fileDownload(context, request, {
+          subject,
+          settings,
+          url,
+          query: request.query,
+          trusts: isOpened,
+          mount,
+        });
         return downloadPlan({
           ...withLoginFor(origin, { ...file, fetch: (ask) => file.fetch(ask).catch(explainPrivateAddress) }),
           // What an opened origin gave is out of reach once it is closed again.

@@ -33,6 +33,8 @@ export function shallowOrigin(): CacheError {
 export function unwantedReply({ status }: ReplyHead): CacheError {
   if (status === 200) return badAnswer("is not git's smart protocol");
   const message = `the origin answered ${status} to the mirror's fetch`;
-  if (status < 400 || isOutage(status)) return new CacheError('mirror-failed', message, { status: 502 });
+  if (status < 400)
+    return new CacheError('repository-moved', `${message}: the repository may have moved`, { status: 404 });
+  if (isOutage(status)) return new CacheError('mirror-failed', message, { status: 502 });
   return new CacheError('mirror-refused', message, { status: status === 401 ? 403 : status });
 }

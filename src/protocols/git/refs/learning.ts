@@ -42,18 +42,15 @@ function challengeIn({ status, headers }: Reply, body: Body): Reply | undefined 
 }
 
 export async function learnFromRefusal(context: GitContext, caller: GitCaller, { status }: ReplyHead): Promise<void> {
+  // The caller's next advertisement must come from the origin, to tell of the move.
+  if (status >= 300 && status < 400) await context.cache.dropGrant(caller.access);
   if (!isRefusal(status)) return;
   caller.view.forget();
   await Promise.all([context.cache.dropGrant(caller.access), context.outages.noteRefusal(caller, status)]);
 }
 
 /** Gives the answer back unread. A short one then has a Buffer for its body. */
-export async function learnFromAdvertisement(
-  context: GitContext,
-  caller: GitCaller,
-  reply: Reply,
-  askedForV2: boolean,
-): Promise<Reply> {
+export async function learnFromAdvertisement(caller: GitCaller, reply: Reply, askedForV2: boolean): Promise<Reply> {
   if (isOutage(reply.status)) return reply;
   const { state } = caller;
   const { body } = await peekBody(reply.body, MAX_V2_ADVERTISEMENT_BYTES);
@@ -67,6 +64,5 @@ export async function learnFromAdvertisement(
     const server = short ? serverOf(body) : undefined;
     state.advertisement = short && server ? { body, server, atMs } : undefined;
   }
-  if (reply.status >= 300 && reply.status < 400) await context.cache.dropGrant(caller.access);
   return { ...reply, body };
 }

@@ -9,7 +9,7 @@ import { randomBytes } from 'node:crypto';
 import { LRUCache } from 'lru-cache';
 import { Semaphore, unlessAborted } from '../../../base/async.ts';
 import type { ErrorCode } from '../../../base/error-codes.ts';
-import { CacheError, messageOf, toCacheError } from '../../../base/errors.ts';
+import { CacheError, codeOf, messageOf, toCacheError } from '../../../base/errors.ts';
 import { collectBody, type Reply } from '../../../base/http.ts';
 import { HOUR_MS, KIB, MIB, MINUTE_MS } from '../../../base/units.ts';
 import { type Access, type CachePlan, type EntryAddress, type EntryHead, RECORDS } from '../../../engine/plan.ts';
@@ -18,6 +18,7 @@ import type { GitContext } from '../context.ts';
 import type { MirrorLease } from '../mirror/lease.ts';
 import { type GitTransport, type RepositoryAddress, urlOf } from '../transport.ts';
 import { archiveClone, type CloneState, type SnapshotKind, stateOf } from './clone.ts';
+import { findMoved } from './moved.ts';
 
 export interface Snapshot extends CloneState {
   readonly id: string;
@@ -79,12 +80,28 @@ export class Catalog {
     return snapshot && (await cache.peek(snapshotAddress(target, 'archive', snapshot.id))) ? snapshot : undefined;
   }
 
-  /** A snapshot with all that the origin had at `sinceMs`, or one that was already being made if `anyNew` allows. */
+  /**
+   * A snapshot with all that the origin had at `sinceMs`, or one that was already being made if `anyNew` allows. With no
+   * caller, a repository that has moved gets it under its new name, which is the one that its callers will ask by.
+   */
   async refresh(
     target: SnapshotTarget,
     caller: SnapshotCaller | undefined,
     sinceMs: number,
     anyNew = false,
+  ): Promise<Snapshot> {
+    return this.#refresh(target, caller, sinceMs, anyNew).catch(async (error) => {
+      const moved = !caller && codeOf(error) === 'repository-moved' && (await findMoved(this.#context, target));
+      if (!moved) throw error;
+      return this.#refresh({ ...target, ...moved }, undefined, sinceMs, anyNew);
+    });
+  }
+
+  async #refresh(
+    target: SnapshotTarget,
+    caller: SnapshotCaller | undefined,
+    sinceMs: number,
+    anyNew: boolean,
   ): Promise<Snapshot> {
     for (;;) {
       const plan = this.#plan(target, caller, sinceMs);

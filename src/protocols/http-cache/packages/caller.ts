@@ -1,7 +1,6 @@
 /** A registry as one caller reads it: which login goes where, and which addresses an index may lead to. */
 import { gunzipped } from '../../../base/compression.ts';
-import { CacheError } from '../../../base/errors.ts';
-import { closeBody, filterHeaders, type HeaderMap } from '../../../base/http.ts';
+import { filterHeaders } from '../../../base/http.ts';
 import type { CacheRequest } from '../../../engine/request.ts';
 import { TRUST_NONE } from '../../../origin/connections.ts';
 import { headersAfterRedirect } from '../../../origin/forwarding.ts';
@@ -22,8 +21,7 @@ export interface RegistryCaller {
   readonly fileHost?: Place | undefined;
 }
 
-const MAX_REDIRECTS_WITH_LOGIN = 5;
-const REDIRECTS = [301, 302, 303, 307, 308];
+const FOR_REDIRECT = /^(location|set-cookie)$/;
 /** The cache knows the lifetime of a file and of an index, and asks for each in one form. */
 const OVERRULED = /^(cache-control|cache-status|expires|age|vary)$/;
 
@@ -44,44 +42,31 @@ export function takesLogin({ context, site, fileHost }: RegistryCaller, reposito
   return area !== undefined || !(site.settings.lend || context.credentials.forLending(site.target.origin, repository));
 }
 
-/** The origin client takes every login off a redirect, so one that stays on the host is followed here. */
 async function send(
   caller: RegistryCaller,
-  download: Download,
-  first: string,
+  subject: Download['subject'],
+  url: string,
   ask: DownloadRequest,
-  follows: boolean,
+  followRedirects: boolean,
 ): Promise<DownloadReply> {
-  const { context, site } = caller;
-  const { subject } = download;
-  const redirects: string[] = [];
-  for (let url = first; redirects.length <= MAX_REDIRECTS_WITH_LOGIN; redirects.push(url)) {
-    const withLogin = takesLogin(caller, subject.repository, url);
-    const needsLogin = (next: URL): boolean => withLogin && download.credential !== '' && next.origin === originOf(url);
-    const reply = await context.client.fetch({
-      ...ask,
-      url,
-      subject,
-      headers: withLogin ? ask.headers : headersAfterRedirect(ask.headers),
-      followRedirects: follows && ((next) => !needsLogin(next)),
-      referredByOrigin: true,
-      trusts: site.areaOf(first) ? undefined : TRUST_NONE,
-    });
-    const { location } = reply.headers;
-    if (!follows || !REDIRECTS.includes(reply.status) || location === undefined) {
-      const kept = filterHeaders(onlyAboutTheFile(reply.headers), (name) => !OVERRULED.test(name));
-      const headers: HeaderMap = location && !follows ? { ...kept, location } : kept;
-      const answer = { ...reply, headers, redirects: [...redirects, ...reply.redirects] };
-      // Only the cache asked for gzip.
-      return reply.status >= 300 && reply.status !== 304 && ask.method === 'GET'
-        ? { ...answer, ...gunzipped(answer) }
-        : answer;
-    }
-    closeBody(reply.body);
-    url = new URL(location, url).href.replace(/#.*/, '');
-  }
-  const text = `${new URL(first).host} redirects to itself more than ${MAX_REDIRECTS_WITH_LOGIN} times`;
-  throw new CacheError('bad-redirect', text, { status: 502 });
+  const reply = await caller.context.client.fetch({
+    ...ask,
+    url,
+    subject,
+    headers: takesLogin(caller, subject.repository, url) ? ask.headers : headersAfterRedirect(ask.headers),
+    followRedirects,
+    loginFollows: (next) => takesLogin(caller, subject.repository, next.origin + next.pathname),
+    takesCookies: true,
+    referredByOrigin: true,
+    trusts: caller.site.areaOf(url) ? undefined : TRUST_NONE,
+  });
+  const kept = filterHeaders(onlyAboutTheFile(reply.headers), (name) => !OVERRULED.test(name));
+  const forRedirect = filterHeaders(reply.headers, (name) => !followRedirects && FOR_REDIRECT.test(name));
+  const answer = { ...reply, headers: reply.next ? { ...kept, ...forRedirect } : kept };
+  // Only the cache asked for gzip.
+  return reply.status >= 300 && reply.status !== 304 && ask.method === 'GET'
+    ? { ...answer, ...gunzipped(answer) }
+    : answer;
 }
 
 /** `url` is real, and `name` is the package that it belongs to. */
@@ -105,8 +90,8 @@ export function registryDownload(
     ownHeaders: {},
     anonymous,
   };
-  const download: Download = {
-    ...hostDownload(context, hostRequest, (ask) => send(caller, download, url, ask, !keepsRedirects)),
+  return {
+    ...hostDownload(context, hostRequest, (ask) => send(caller, subject, url, ask, !keepsRedirects)),
     resource: `package-1 ${site.target.url} ${url}`,
     keepsRedirects,
     keepsAbsence: true,
@@ -114,5 +99,4 @@ export function registryDownload(
     passesHead: false,
     present: undefined,
   };
-  return download;
 }

@@ -28,8 +28,9 @@ import {
   type Source,
   type Verifier,
 } from '../../../engine/plan.ts';
+import { hintedBy } from '../../../origin/hint.ts';
 import { digestVerifier } from '../../digest-verifier.ts';
-import type { Download, DownloadReply } from '../download.ts';
+import type { Download, DownloadReply, Fetched } from '../download.ts';
 import { headersForWholeBody } from '../headers.ts';
 import { downloadPlan } from '../http-cache.ts';
 import { revalidatedDownload } from '../lifetimes.ts';
@@ -147,8 +148,9 @@ function releasedPlan(file: ReleasedFile, access: Access | undefined, checksAcce
         fill: true,
         resume: digest ? 'digest' : 'validator',
       }),
-    admit(reply) {
+    admit(reply: Fetched) {
       if (reply.status !== 200) return { declined: reply.status === 307 ? 'private-address' : 'origin-status' };
+      if (reply.sentCookie) return { declined: 'set-cookie' };
       // A success makes a grant before the hash is known to match.
       const mayBePage = mediaType(reply.headers) === 'text/html' && (access || !digest);
       if (mayBePage || isEncoded(reply.headers)) return { declined: 'unknown-answer' };
@@ -160,12 +162,11 @@ function releasedPlan(file: ReleasedFile, access: Access | undefined, checksAcce
   return { kind: 'cache', address, subject: download.subject, access, source };
 }
 
-/** A URL that is signed for GET refuses a HEAD. */
 async function probe(download: Download, signal: AbortSignal): Promise<Reply> {
   const headers = headersForWholeBody(download.headers);
-  const head = await download.fetch({ method: 'HEAD', headers, signal });
-  if (![400, 403, 405, 501].includes(head.status)) return head;
-  closeBody(head.body);
+  const head = await hintedBy(download.fetch({ method: 'HEAD', headers, signal }));
+  if (head && (head.status !== 200 || isTheFile(head))) return head;
+  if (head) closeBody(head.body);
   return download.fetch({ method: 'GET', headers: { ...headers, range: 'bytes=0-0' }, signal });
 }
 
