@@ -11,6 +11,7 @@ import { serviceCall } from '../../../git/smart-http.ts';
 import { type FetchRequest, parseV2Fetch } from '../../../git/upload-pack-request.ts';
 import type { GitSettings } from '../transport/config.ts';
 import { GitHttp } from '../transport/http.ts';
+import { RepositoryHttp } from '../transport/repository.ts';
 import { gitWillWalk, skipConnectivityCheck } from './connectivity.ts';
 import { installParts } from './install.ts';
 import { tell } from './output.ts';
@@ -119,6 +120,6 @@ export class FirstFetch {
       keepHelpersUntold: true,
     });
     const { method, headers } = serviceCall({ version: 2, body });
-    return http.request(READY_PACK_ENDPOINT, { method, headers, body });
+    return new RepositoryHttp(http).request(READY_PACK_ENDPOINT, { method, headers, body });
   }
 }

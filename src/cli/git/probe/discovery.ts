@@ -4,7 +4,7 @@ import type { ObjectFormat } from '../../../git/object-format.ts';
 import { type AskServer, discoverRefs, isBranchOrTag, RefParser } from '../../../git/refs.ts';
 import { CLONE_PREFIXES } from '../../../git/requests.ts';
 import type { ProtocolVersion } from '../../../git/smart-http.ts';
-import type { GitHttp } from '../transport/http.ts';
+import type { RepositoryHttp } from '../transport/repository.ts';
 import { newTiming, probeFailure, type Timing, timedAnswer } from './exchange.ts';
 
 export interface Discovery {
@@ -27,7 +27,7 @@ export interface Discovered {
 
 const MAX_WANTS = 2_000_000;
 
-export async function discover(http: GitHttp, version: ProtocolVersion): Promise<Discovered> {
+export async function discover(http: RepositoryHttp, version: ProtocolVersion): Promise<Discovered> {
   const [advertisement, listing] = [newTiming(), newTiming()];
   const ask: AskServer = (request) => timedAnswer(http, request, request.body ? listing : advertisement);
   const parser = new RefParser();

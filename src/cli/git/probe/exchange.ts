@@ -4,7 +4,7 @@ import { toHeaderMap } from '../../../base/http.ts';
 import { printable } from '../../../base/text.ts';
 import { PktLineDecoder } from '../../../git/pkt-line.ts';
 import type { ServiceRequest } from '../../../git/smart-http.ts';
-import type { GitHttp } from '../transport/http.ts';
+import type { RepositoryHttp } from '../transport/repository.ts';
 import { askUploadPack } from '../transport/upload-pack.ts';
 
 /** Times are from the start of the request. Bytes are those of payloads, without each packet's length. */
@@ -35,7 +35,11 @@ export function newTiming(): Timing {
 }
 
 /** Yields the answer's chunks. While a chunk is out, `timing.totalMs` is when it came. */
-export async function* timedAnswer(http: GitHttp, request: ServiceRequest, timing: Timing): AsyncGenerator<Buffer> {
+export async function* timedAnswer(
+  http: RepositoryHttp,
+  request: ServiceRequest,
+  timing: Timing,
+): AsyncGenerator<Buffer> {
   const startedAt = performance.now();
   const elapsedMs = (): number => Math.round((performance.now() - startedAt) * 10) / 10;
   const response = await askUploadPack(http, request);

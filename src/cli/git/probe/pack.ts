@@ -4,7 +4,7 @@ import { PackChecksum } from '../../../git/checksum.ts';
 import { readFetchAnswer } from '../../../git/fetch-answer.ts';
 import { lineOf } from '../../../git/pkt-line.ts';
 import { encodeFetch, sidebandAmong } from '../../../git/requests.ts';
-import type { GitHttp } from '../transport/http.ts';
+import type { RepositoryHttp } from '../transport/repository.ts';
 import type { Discovered } from './discovery.ts';
 import { newTiming, probeFailure, type Timing, timedAnswer } from './exchange.ts';
 
@@ -52,7 +52,11 @@ function requestBody(
 }
 
 /** `null` for an empty repository. */
-export async function probePack(http: GitHttp, discovered: Discovered, shape: Shape): Promise<PackReport | null> {
+export async function probePack(
+  http: RepositoryHttp,
+  discovered: Discovered,
+  shape: Shape,
+): Promise<PackReport | null> {
   const { discovery, ids, head } = discovered;
   const wanted = shape.depth && head ? [head] : [...ids];
   if (wanted.length === 0) return null;

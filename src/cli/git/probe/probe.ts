@@ -3,6 +3,7 @@ import { printable } from '../../../base/text.ts';
 import { formatBytes } from '../../../base/units.ts';
 import { columns, type OutputOptions, printJson } from '../../admin/output.ts';
 import { GitHttp } from '../transport/http.ts';
+import { RepositoryHttp } from '../transport/repository.ts';
 import { type Discovery, discover } from './discovery.ts';
 import { probeFailure, type Timing } from './exchange.ts';
 import { type PackReport, probePack, type Shape } from './pack.ts';
@@ -70,13 +71,12 @@ export async function probe(target: string, options: ProbeOptions): Promise<void
   const onCache =
     URL.canParse(target) && URL.canParse(options.url) && new URL(target).origin === new URL(options.url).origin;
   const authorization = onCache || options.typedAuthorization ? options.authorization : undefined;
-  const http = await GitHttp.to(target, { authorization });
+  const http = new RepositoryHttp(await GitHttp.to(target, { authorization }));
   const startedAt = performance.now();
   const discovered = await discover(http, options.protocol === '2' ? 2 : 0);
   const pack = await probePack(http, discovered, options);
-  const { origin, pathname } = new URL(target);
   const totalMs = Math.round(performance.now() - startedAt);
-  const report = { url: origin + pathname, discovery: discovered.discovery, pack, totalMs };
+  const report = { url: http.http.url, discovery: discovered.discovery, pack, totalMs };
   if (options.json) printJson(report);
   else console.log(describe(report));
 }

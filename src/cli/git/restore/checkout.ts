@@ -97,12 +97,12 @@ async function prepareLfs(job: Job): Promise<void> {
 }
 
 export async function checkOut(job: Job, route: Route): Promise<void> {
-  const { settings, source } = job;
+  const { settings } = job;
   const target = await findTarget(job, route);
   if (target) await moveHead(job, target);
   const config = [...route.config];
   if (settings.get('checkout', 'workers') === undefined) config.push(['checkout.workers', '0']);
-  if (hasLfs(settings) && route.url === source.urlOnCache) config.push(['remote.origin.lfsurl', lfsUrlOf(route.url)]);
+  if (hasLfs(settings) && route.onCache) config.push(['remote.origin.lfsurl', lfsUrlOf(route.url)]);
   if (settings.entries.some(({ subsection }) => subsection?.startsWith(HELPER_PREFIX)) && hasLfs(settings)) {
     await prepareLfs(job);
   }

@@ -14,7 +14,7 @@ import {
   type Span,
 } from '../../../git/snapshot-format.ts';
 import { takeBody } from '../transport/direct-read.ts';
-import type { GitHttp } from '../transport/http.ts';
+import type { RepositoryHttp } from '../transport/repository.ts';
 import { refusal } from '../transport/upload-pack.ts';
 import { MAX_REFS_BYTES } from './listing.ts';
 
@@ -44,10 +44,10 @@ export class SnapshotDownload {
   readonly layout: Layout;
   /** As far as the end of the leading members. The work tree after them is not needed. */
   readonly sizeBytes: number;
-  readonly #http: GitHttp;
+  readonly #http: RepositoryHttp;
   readonly #first: IncomingMessage;
 
-  private constructor(http: GitHttp, first: IncomingMessage, layout: Layout) {
+  private constructor(http: RepositoryHttp, first: IncomingMessage, layout: Layout) {
     this.#http = http;
     this.#first = first;
     this.layout = layout;
@@ -55,7 +55,7 @@ export class SnapshotDownload {
   }
 
   /** Waits while the cache makes a snapshot, if it has none. Aborting `signal` drops the connection. */
-  static async start(http: GitHttp, signal: AbortSignal): Promise<SnapshotDownload> {
+  static async start(http: RepositoryHttp, signal: AbortSignal): Promise<SnapshotDownload> {
     const headers = { range: rangeHeader({ start: 0, end: MIN_RANGE_BYTES }) };
     const first = await http.request(ENDPOINT, { headers, signal, longBody: true });
     if (first.statusCode !== 200 && first.statusCode !== 206) throw await refusal(first);

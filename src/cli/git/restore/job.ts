@@ -21,6 +21,7 @@ export interface Job {
 /** Where git fetches from: the cache, or else the origin. */
 export interface Route {
   readonly url: string;
+  readonly onCache: boolean;
   readonly config: ConfigPairs;
 }
 

@@ -4,7 +4,7 @@ import { formatBytes, MIB } from '../../../base/units.ts';
 import { discoverRefs, type Head, isBranchOrTag, type Ref, RefParser, type ServerTraits } from '../../../git/refs.ts';
 import { CLONE_PREFIXES } from '../../../git/requests.ts';
 import type { ServiceRequest } from '../../../git/smart-http.ts';
-import type { GitHttp } from '../transport/http.ts';
+import type { RepositoryHttp } from '../transport/repository.ts';
 import { askUploadPack } from '../transport/upload-pack.ts';
 
 export interface OriginRefs extends ServerTraits {
@@ -15,7 +15,7 @@ export interface OriginRefs extends ServerTraits {
 /** About two million refs, which are held in memory. */
 export const MAX_REFS_BYTES = 256 * MIB;
 
-export async function listRefs(http: GitHttp, signal: AbortSignal): Promise<OriginRefs> {
+export async function listRefs(http: RepositoryHttp, signal: AbortSignal): Promise<OriginRefs> {
   async function* ask(request: ServiceRequest): AsyncGenerator<Buffer> {
     let sizeBytes = 0;
     for await (const chunk of await askUploadPack(http, request, signal)) {

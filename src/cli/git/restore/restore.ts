@@ -5,7 +5,7 @@ import { formatBytes } from '../../../base/units.ts';
 import { interruptibly } from '../../interrupt.ts';
 import { lfsUrlOf } from '../helper/lfs.ts';
 import { GitSettings } from '../transport/config.ts';
-import type { GitHttp } from '../transport/http.ts';
+import type { RepositoryHttp } from '../transport/repository.ts';
 import { rewrittenByUser } from '../transport/rewrites.ts';
 import { gitOutput } from '../transport/run.ts';
 import { checkChoice, checkOut } from './checkout.ts';
@@ -13,7 +13,7 @@ import { SnapshotDownload } from './download.ts';
 import { cloneFromSnapshot } from './from-snapshot.ts';
 import { gitOptions, type Job, NO_REPOSITORY, type RestoreOptions, type Route } from './job.ts';
 import { listRefs } from './listing.ts';
-import { connect, type RestoreSource, sendingHeaders, sourceOf } from './source.ts';
+import { connect, sendingHeaders, sourceOf } from './source.ts';
 import { StagingDirectory } from './staging.ts';
 
 /** A plain clone would only meet these again. */
@@ -26,11 +26,12 @@ const tell = (line: string): void => void process.stderr.write(`cachew: ${line}\
 /** A rule for the whole URL beats those of `cachew git setup`, which would lead back to the cache that just failed. */
 function toOrigin({ source: { remoteUrl, originConfig }, settings }: Job): Route {
   const target = rewrittenByUser(settings, remoteUrl) ?? remoteUrl;
-  return { url: remoteUrl, config: [...originConfig, [`url.${target}.insteadOf`, remoteUrl]] };
+  return { url: remoteUrl, onCache: false, config: [...originConfig, [`url.${target}.insteadOf`, remoteUrl]] };
 }
 
-function toCache({ urlOnCache }: RestoreSource, http: GitHttp): Route {
-  return { url: urlOnCache, config: [urlOnCache, lfsUrlOf(urlOnCache)].flatMap((url) => sendingHeaders(http, url)) };
+function toCache({ http }: RepositoryHttp): Route {
+  const config = [http.url, lfsUrlOf(http.url)].flatMap((url) => sendingHeaders(http, url));
+  return { url: http.url, onCache: true, config };
 }
 
 /** The refs are listed while the snapshot downloads. */
@@ -38,25 +39,29 @@ async function trySnapshot(job: Job, env: NodeJS.ProcessEnv): Promise<Attempt> {
   const { source, settings } = job;
   const stopper = new AbortController();
   const signal = AbortSignal.any([job.signal, stopper.signal]);
-  let route = Promise.resolve(toOrigin(job));
+  let route = async (): Promise<Route> => toOrigin(job);
   try {
     const http = await connect(source, job.options, { settings, env });
     const starting = settings.checksObjects
       ? Promise.reject(new CacheError('unsupported-setting', 'fsckObjects is set'))
       : SnapshotDownload.start(http, signal);
     const listing = listRefs(http, signal);
-    // A cache that lists the refs can serve a plain clone too.
-    route = listing.then(
-      () => toCache(source, http),
-      () => toOrigin(job),
-    );
+    listing.catch(() => {});
+    // A cache that lists the refs can serve a plain clone too. The repository may have moved since it did.
+    route = () =>
+      listing
+        .then(() => http.locate(signal))
+        .then(
+          () => toCache(http),
+          () => toOrigin(job),
+        );
     const download = await starting;
-    const behind = await cloneFromSnapshot(job, download, listing, () => toCache(source, http));
+    const behind = await cloneFromSnapshot(job, download, listing, () => toCache(http));
     return { done: `restored a snapshot (${formatBytes(download.sizeBytes)})${behind ? ' and caught up' : ''}` };
   } catch (error) {
     job.signal.throwIfAborted();
     if (FINAL_FAULTS.includes(codeOf(error) ?? '')) throw error;
-    return { obstacle: messageOf(error), route: await route };
+    return { obstacle: messageOf(error), route: await route() };
   } finally {
     stopper.abort();
   }
@@ -82,7 +87,7 @@ export async function restore(url: string, directory: string, options: RestoreOp
       const job = { source, options, cwd, signal, settings: await GitSettings.read({ env, signal }) };
       const attempt = await trySnapshot(job, env);
       if ('obstacle' in attempt) {
-        const way = attempt.route.url === source.urlOnCache ? 'through the cache' : 'of the origin';
+        const way = attempt.route.onCache ? 'through the cache' : 'of the origin';
         tell(`no snapshot to use (${attempt.obstacle}); making a plain clone ${way}`);
         staging.clear();
         await clonePlainly(job, attempt.route);

@@ -5,6 +5,7 @@ import type { ConfigPairs } from '../transport/config.ts';
 import { basicAuthorization } from '../transport/credentials.ts';
 import { GitHttp, type GitHttpOptions } from '../transport/http.ts';
 import { loginInUrl } from '../transport/logins.ts';
+import { RepositoryHttp } from '../transport/repository.ts';
 
 export interface RestoreSource {
   /** What the user typed, without a password. It becomes the clone's `origin`. */
@@ -38,19 +39,22 @@ export function sourceOf(text: string, options: ClientOptions): RestoreSource {
   };
 }
 
-export function connect(
+/** A repository that has moved to another host is read through the cache too, with that host's logins. */
+export async function connect(
   source: RestoreSource,
-  { authorization }: ClientOptions,
+  client: ClientOptions,
   options: GitHttpOptions,
-): Promise<GitHttp> {
-  return GitHttp.to(source.urlOnCache, { ...options, originUrl: source.loginUrl, authorization });
+): Promise<RepositoryHttp> {
+  const open = ({ urlOnCache, loginUrl }: RestoreSource, authorization?: string): Promise<GitHttp> =>
+    GitHttp.to(urlOnCache, { ...options, originUrl: loginUrl, authorization });
+  return new RepositoryHttp(await open(source, client.authorization), (url) => open(sourceOf(url, client)));
 }
 
 /** Has git send to `url` just the headers that the cache has accepted, and follow no redirect with them. */
 export function sendingHeaders(http: GitHttp, url: string): ConfigPairs {
   const lines = Object.entries(http.headers)
     .filter(([name]) => name !== 'user-agent')
-    .map(([name, value]) => `${name}: ${value}`);
+    .map(([name, value]) => `${name}: ${Buffer.from(value, 'latin1')}`);
   // The empty value drops those that git already has.
   const headers = ['', ...lines].map((line) => [`http.${url}.extraHeader`, line] as const);
   return [...headers, [`http.${url}.followRedirects`, 'false']];

@@ -10,7 +10,7 @@ import { serviceCall } from '../../../git/smart-http.ts';
 import { WARM_ENDPOINT, type WarmAnswer } from '../../../git/snapshot-format.ts';
 import type { ClientOptions } from '../../client.ts';
 import { interruptibly } from '../../interrupt.ts';
-import type { GitHttp } from '../transport/http.ts';
+import type { RepositoryHttp } from '../transport/repository.ts';
 import { refusal } from '../transport/upload-pack.ts';
 import { listRefs } from './listing.ts';
 import { connect, sourceOf } from './source.ts';
@@ -21,7 +21,7 @@ function parseAnswer(text: string): WarmAnswer {
   throw new CacheError('bad-answer', "the answer is not a cache's; is --url right?");
 }
 
-async function warmSnapshot(http: GitHttp, signal: AbortSignal): Promise<string> {
+async function warmSnapshot(http: RepositoryHttp, signal: AbortSignal): Promise<string> {
   const response = await http.request(WARM_ENDPOINT, { method: 'POST', signal });
   if (response.statusCode !== 200) throw await refusal(response);
   const { commit, size, built } = parseAnswer(await quotedStart(response));
@@ -29,7 +29,7 @@ async function warmSnapshot(http: GitHttp, signal: AbortSignal): Promise<string>
 }
 
 /** Asks what `git clone` would. The cache answers once it has indexed the pack, and stores it with no reader. */
-async function warmReadyPack(http: GitHttp, signal: AbortSignal): Promise<string> {
+async function warmReadyPack(http: RepositoryHttp, signal: AbortSignal): Promise<string> {
   const origin = await listRefs(http, signal);
   if (origin.version !== 2) return 'Ready pack: none, since the origin does not speak protocol v2';
   const wants = [...new Set(origin.refs.map(({ id }) => id))];

@@ -1,9 +1,10 @@
 /** HTTP requests to one repository, made as git would make them. */
 import type { IncomingMessage } from 'node:http';
 import { CacheError, codeOf, messageOf } from '../../../base/errors.ts';
-import { addHeader, type HeaderMap } from '../../../base/http.ts';
+import { addHeader, type HeaderMap, MAX_RESPONSE_HEAD_BYTES } from '../../../base/http.ts';
+import { repairNextResponse } from '../../../base/response-repair.ts';
 import { MINUTE_MS } from '../../../base/units.ts';
-import { GitSettings } from './config.ts';
+import { GitSettings, isTrue } from './config.ts';
 import { type Opener, openerFor } from './connection.ts';
 import { authorizationOf, basicAuthorization, fillCredential, reportCredential } from './credentials.ts';
 import { loginInUrl, standingLogins, type UrlLogin, usernameOnly } from './logins.ts';
@@ -22,7 +23,7 @@ export interface GitHttpOptions extends Pick<UserGitOptions, 'cwd' | 'env'> {
 export interface GitRequest {
   readonly method?: string;
   readonly headers?: HeaderMap;
-  readonly body?: Buffer | string;
+  readonly body?: Buffer | undefined;
   readonly signal?: AbortSignal | undefined;
   /** The answer will go to `takeBody`, and so gets a connection of its own. */
   readonly longBody?: boolean;
@@ -40,7 +41,8 @@ function httpUrl(text: string): URL {
 function standingHeaders(settings: GitSettings, url: URL): HeaderMap {
   const headers: HeaderMap = {};
   const login = loginInUrl(url);
-  for (const [name, value] of settings.extraHeaders(url)) addHeader(headers, name, value);
+  for (const [name, value] of settings.extraHeaders(url))
+    addHeader(headers, name, Buffer.from(value).toString('latin1'));
   // Git's own transport spells it so, and the cache keeps a grant for each spelling.
   if (headers.authorization) headers.authorization = headers.authorization.replace(/^basic /i, 'Basic ');
   else if (login?.password) headers.authorization = basicAuthorization(login.username, login.password);
@@ -80,6 +82,31 @@ export class GitHttp {
     return new GitHttp(url, settings, await openerFor(settings, url, { ...process.env, ...options.env }), options);
   }
 
+  /** With no login, and no slash at its end. */
+  get url(): string {
+    return this.#url.origin + this.#url.pathname.replace(/\/+$/, '');
+  }
+
+  get followsRedirects(): boolean {
+    return isTrue(this.#settings.http('followredirects', this.#url).at(-1) ?? 'initial');
+  }
+
+  /** The same login under another name, if that is at the same origin. On the cache, each prefix is an origin. */
+  renamed(repositoryUrl: string): GitHttp | undefined {
+    const path = this.#loginUrl.pathname.replace(/\/+$/, '');
+    const prefix = this.url.endsWith(path) ? this.url.slice(0, this.url.length - path.length) : this.#url.origin;
+    if (!repositoryUrl.startsWith(`${prefix}/`)) return undefined;
+    const originUrl = Object.assign(new URL(this.#loginUrl), { pathname: repositoryUrl.slice(prefix.length) }).href;
+    const renamed = new GitHttp(new URL(repositoryUrl), this.#settings, this.#open, { ...this.#options, originUrl });
+    Object.assign(renamed.#headers, this.#headers);
+    return renamed;
+  }
+
+  /** A repository on another host, which gets no login that was meant for this one. */
+  elsewhere(repositoryUrl: string): Promise<GitHttp> {
+    return GitHttp.to(repositoryUrl, { ...this.#options, originUrl: undefined, authorization: undefined });
+  }
+
   /** What each request carries, with any login that has been accepted. It holds secrets. */
   get headers(): Readonly<HeaderMap> {
     return this.#headers;
@@ -90,8 +117,7 @@ export class GitHttp {
    * answer, and no redirect is followed. Read the answer or destroy it; a body that is cut short throws.
    */
   async request(endpoint: string, request: GitRequest = {}): Promise<IncomingMessage> {
-    const base = endpoint.startsWith('/') ? '' : `${this.#url.pathname.replace(/\/+$/, '')}/`;
-    const url = new URL(this.#url.origin + base + endpoint);
+    const url = new URL(endpoint.startsWith('/') ? this.#url.origin + endpoint : `${this.url}/${endpoint}`);
     const hadLogin = this.#headers.authorization !== undefined;
     const answer = await this.#send(url, request, this.#headers);
     if (answer.statusCode !== 401 || hadLogin) return answer;
@@ -137,7 +163,9 @@ export class GitHttp {
   async #send(url: URL, request: GitRequest, own: HeaderMap): Promise<IncomingMessage> {
     const { method, headers, body, signal, longBody } = request;
     try {
-      const outgoing = await this.#open(url, { method, headers: { ...own, ...headers }, signal }, longBody);
+      const options = { method, headers: { ...own, ...headers }, signal, maxHeaderSize: MAX_RESPONSE_HEAD_BYTES };
+      const outgoing = await this.#open(url, options, longBody);
+      outgoing.once('socket', (socket) => repairNextResponse(socket));
       outgoing.setTimeout(SILENCE_TIMEOUT_MS, () => outgoing.destroy(new Error('it has gone silent')));
       return await new Promise((resolve, reject) => outgoing.once('response', resolve).on('error', reject).end(body));
     } catch (error) {

@@ -6,7 +6,7 @@ import { quotable, quotedStart } from '../../../base/text.ts';
 import { badAnswer } from '../../../git/pkt-line.ts';
 import { declineReason, type ServiceRequest, serviceCall } from '../../../git/smart-http.ts';
 import { refusedBy } from '../../refused.ts';
-import type { GitHttp } from './http.ts';
+import type { RepositoryHttp } from './repository.ts';
 
 /** Takes over an answer that a command cannot use, and gives the error for it. */
 export async function refusal(response: IncomingMessage, who = 'the cache'): Promise<CacheError> {
@@ -20,7 +20,7 @@ export async function refusal(response: IncomingMessage, who = 'the cache'): Pro
 
 /** Throws unless the answer is a success of the expected type. */
 export async function askUploadPack(
-  http: GitHttp,
+  http: RepositoryHttp,
   request: ServiceRequest,
   signal?: AbortSignal,
 ): Promise<IncomingMessage> {
