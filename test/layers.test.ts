@@ -33,7 +33,6 @@ const STRATEGY_LIST_IMPORT = 'config/load.ts ../protocols/downloads/downloads.ts
 
 /** Libraries that only one folder may know. */
 const CONFINED = {
-  '@grpc/': 'extproc',
   protobufjs: 'extproc',
   ioredis: 'store',
   '@aws-sdk/': 'store',

@@ -1,5 +1,6 @@
 import { chmodSync, mkdirSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
+import { packagedFile } from '../../src/base/package.ts';
 import { parseConfig } from '../../src/config/load.ts';
 import { envoyBootstrap } from '../../src/envoy/bootstrap.ts';
 import { freePort, isListening, launch } from '../../test/support/process.ts';
@@ -15,7 +16,21 @@ export async function startPlainEnvoy(upstreamUrl) {
   const bootstrap = envoyBootstrap({ config, environment: {}, extproc: config.bind, stream: config.bind });
   bootstrap.static_resources.listeners[0].filter_chains[0].filters[0].typed_config.http_filters.shift();
   const envoy = await startEnvoy(bootstrap, port);
-  return { url: `http://127.0.0.1:${port}`, stop: () => envoy.stop() };
+  return { url: `http://127.0.0.1:${port}`, pid: envoy.pid, stop: () => envoy.stop() };
+}
+
+/** The same Envoy as the cache has, with a hook that answers every request with the same 2 KB. It reads a POST's body. */
+export async function startConstantHook(method) {
+  const [port, hookPort] = [await freePort(), await freePort()];
+  const program = packagedFile('bench/support/constant-hook.ts');
+  const hook = launch(process.execPath, ['--import', import.meta.resolve('tsx'), program, String(hookPort), method]);
+  await eventually(() => isListening(hookPort), 'the constant hook');
+  const { config } = parseConfig(`bind = "127.0.0.1:${port}"`, join(scratch(), 'cachew.hcl'), {});
+  const address = { host: '127.0.0.1', port: hookPort };
+  const bootstrap = envoyBootstrap({ config, environment: {}, extproc: address, stream: address });
+  for (const cluster of bootstrap.static_resources.clusters) delete cluster.health_checks;
+  const envoy = await startEnvoy(bootstrap, port);
+  return { url: `http://127.0.0.1:${port}`, hook, envoy, close: () => Promise.all([envoy.stop(), hook.stop()]) };
 }
 
 /** The limit to compare with: Envoy in front of nginx. It answers GET and POST from `root`. */
@@ -41,6 +56,7 @@ export async function startEnvoyToNginx() {
   return {
     root,
     url: envoy.url,
+    envoyPid: envoy.pid,
     nginxUrl: `http://127.0.0.1:${nginxPort}`,
     close: () => Promise.all([envoy.stop(), nginx.stop()]),
   };

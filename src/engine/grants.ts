@@ -71,7 +71,7 @@ export class Grants {
   ): Promise<AccessCheck> {
     if (await this.holds(access)) return { kind: 'granted' };
     const urgent = await this.holdsInOutage(access);
-    const key = [await this.#keys.ofGrant(access), access.claim?.id, access.probeKey, urgent].join('\n');
+    const key = [await this.#keys.ofGrant(access), access.claim?.id(), access.probeKey, urgent].join('\n');
     const begin = (): Probe => this.#probes.get(key) ?? this.#begin(key, access, subject, { ...caller, urgent });
     const joined = this.#probes.has(key);
     const probe = begin();

@@ -203,7 +203,7 @@ export interface Access {
 
 /** Its protocol keeps the proofs, since it alone knows what else shows or ends one. */
 export interface Claim {
-  readonly id: string;
+  id(): string;
   /** `graceMs` is above 0 only in an outage. */
   holds(graceMs: number): boolean;
   prove(askedAtMs: number): void;

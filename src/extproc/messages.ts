@@ -3,7 +3,6 @@ import protobuf from 'protobufjs';
 import { addHeader, type HeaderMap, NO_BYTES } from '../base/http.ts';
 import { packagedFile } from '../base/package.ts';
 
-export const PROTO_FILE = packagedFile('proto/ext_proc.proto');
 export const SERVICE_NAME = 'envoy.service.ext_proc.v3.ExternalProcessor';
 
 export interface HeadersMessage {
@@ -58,7 +57,7 @@ const HEADER_MODE = { send: 1, skip: 2 } as const;
 const BODY_MODE = { none: 0, streamed: 1, buffered: 2 } as const;
 const APPEND_ACTION = { append: 0, overwrite: 2 } as const;
 
-const root = protobuf.loadSync(PROTO_FILE);
+const root = protobuf.loadSync(packagedFile('proto/ext_proc.proto'));
 const requestType = root.lookupType('ProcessingRequest');
 const responseType = root.lookupType('ProcessingResponse');
 
@@ -105,7 +104,8 @@ function setHeaders(headers: HeaderMap): unknown[] {
   const options: unknown[] = [];
   for (const key in headers) {
     let appendAction: number = APPEND_ACTION.overwrite;
-    for (const line of (headers[key] as string).split('\n')) {
+    const value = headers[key] as string;
+    for (const line of value.includes('\n') ? value.split('\n') : [value]) {
       options.push({ header: { key, rawValue: Buffer.from(line, 'latin1') }, appendAction });
       appendAction = APPEND_ACTION.append;
     }

@@ -18,7 +18,9 @@ export function readOnlyMatch(
 ): Match {
   const action = actionOf(request.method);
   return {
-    ...about,
+    protocol: about.protocol,
+    repository: about.repository,
+    origin: about.origin,
     action,
     takesOddPaths: true,
     plan: action === 'read' ? plan : () => methodNotAllowed('GET', 'HEAD'),

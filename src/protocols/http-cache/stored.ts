@@ -1,6 +1,14 @@
 /** A download as one entry of a shared HTTP cache. With a credential, the entry is that credential's alone. */
 
-import { closeBody, contentLength, filterHeaders, type HeaderMap, isOutage, textReply } from '../../base/http.ts';
+import {
+  closeBody,
+  contentLength,
+  copyHeaders,
+  filterHeaders,
+  type HeaderMap,
+  isOutage,
+  textReply,
+} from '../../base/http.ts';
 import { SECOND_MS } from '../../base/units.ts';
 import {
   type Admission,
@@ -72,7 +80,7 @@ export function admitWhole(reply: Fetched, headers: HeaderMap): Admission | { re
 function presentedHeaders({ headers, notes, checkedAtMs }: EntryHead): HeaderMap {
   if (notes.target) return withoutLifetime(headers);
   const ageSeconds = Math.floor(currentAgeMs(headers, checkedAtMs, Date.now()) / SECOND_MS);
-  return ageSeconds > 0 ? { ...headers, age: String(ageSeconds) } : headers;
+  return ageSeconds > 0 ? Object.assign(copyHeaders(headers), { age: String(ageSeconds) }) : headers;
 }
 
 /** The first variant of a file has the plain address, and names the headers by which the others are found. */

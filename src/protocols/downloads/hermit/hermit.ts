@@ -54,7 +54,7 @@ function hermitProtocol(context: ProtocolContext, settings: DownloadSettings): P
       if (asset) return asset;
       const subject = { protocol: 'hermit', repository: downloadName(origin, segments) };
       const url = `${origin.url}/${request.path.split('/').slice(3).join('/')}`;
-      return readOnlyMatch(request, { ...subject, origin }, () => {
+      return readOnlyMatch(request, { origin, ...subject }, () => {
         const mount = { url: origin.url, path: request.path.split('/', 3).join('/') };
         const file = fileDownload(context, request, {
           subject,
@@ -65,10 +65,10 @@ function hermitProtocol(context: ProtocolContext, settings: DownloadSettings): P
           mount,
         });
         return downloadPlan({
+          present: withEtag,
           ...withLoginFor(origin, { ...file, fetch: (ask) => file.fetch(ask).catch(explainPrivateAddress) }),
           // What an opened origin gave is out of reach once it is closed again.
           resource: `${ENTRY_VERSION} ${isOpened(origin) ? 'opened' : 'public'} ${url}`,
-          present: withEtag,
         });
       });
     },

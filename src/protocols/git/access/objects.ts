@@ -78,7 +78,7 @@ function unlisted(remote: Remote, ids: readonly string[], graceMs = 0): readonly
 /** Something that is proved by other means, and remembered like a proof of objects. */
 export function rememberedClaim(remote: Remote, id: string): Claim {
   return {
-    id,
+    id: () => id,
     holds: (graceMs) => remote.view.hasProof(id, remote.settings.grantTtl + graceMs, graceMs > 0),
     prove: (askedAtMs) => remote.view.noteProof(id, askedAtMs),
   };
@@ -94,12 +94,9 @@ export function objectAccess(remote: Remote, ids: readonly string[], dialect: Fe
     remembered ??= rememberedClaim(remote, hashParts(distinct.toSorted()));
     return remembered;
   };
-  return {
-    ...remote.access,
+  const own: Pick<Access, 'openInOutage' | 'probe' | 'provenBy'> & { claim: Claim } = {
     claim: {
-      get id() {
-        return proof().id;
-      },
+      id: () => proof().id(),
       holds: (graceMs) => unlisted(remote, distinct, graceMs).length === 0 || proof().holds(graceMs),
       prove(askedAtMs) {
         proof().prove(askedAtMs);
@@ -117,13 +114,15 @@ export function objectAccess(remote: Remote, ids: readonly string[], dialect: Fe
       if (reply.status !== 200) return withoutFalseOutage(remote, dialect, reply, signal);
       const peeked = await peekBody(reply.body, KIB);
       if (!acceptsWants(dialect, reply, peeked.start)) {
-        remote.view.dropProof(proof().id);
+        remote.view.dropProof(proof().id());
         outages.noteWithheld(remote, wants);
       }
       return { ...reply, body: peeked.body };
     },
     provenBy: (reply, start) => acceptsWants(dialect, reply, start),
   };
+  // In Node 20, adding a key to an object that a spread made costs microseconds.
+  return Object.assign({}, remote.access, own);
 }
 
 /** For any number of objects. It throws if the origin is out and nothing stands in for it. */

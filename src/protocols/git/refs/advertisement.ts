@@ -117,7 +117,7 @@ async function answerWithoutRefs(remote: Remote): Promise<Answer | undefined> {
   const check = await context.cache.checkAccess({
     ...remote.access,
     // A grant that is held must not spare the probe, and must still count if the origin is out.
-    claim: { id: 'advertisement', holds: (graceMs) => graceMs > 0, prove: () => {} },
+    claim: { id: () => 'advertisement', holds: (graceMs) => graceMs > 0, prove: () => {} },
     outageGraceMs: outageGraceMs || Math.min(ttlMs, 1),
     openInOutage: challenge ? async () => true : openInOutage,
   });

@@ -84,5 +84,5 @@ export function packPlan(cacheable: CacheableFetch): CachePlan {
     }),
   };
   // The origin has the last word, and its refusal must look the same whether or not there is a mirror.
-  return { ...plan, source: packSource(cacheable), unproven: { ...plan, source: packSource(cacheable, 'as-caller') } };
+  return { source: packSource(cacheable), unproven: { source: packSource(cacheable, 'as-caller'), ...plan }, ...plan };
 }
