@@ -113,6 +113,7 @@ function describeWays(names) {
       const { code, stderr } = await machine.cachew([
         'git',
         'restore',
+        '--wait',
         '--url',
         cacheUrl,
         `https://${host}/acme/app.git`,

@@ -58,7 +58,7 @@ async function succeeds(args) {
 
 async function assertRestores(url, repository, how = /restored a snapshot/) {
   const cwd = scratch('restored');
-  assert.match(await succeeds(['restore', url, cwd]), how);
+  assert.match(await succeeds(['restore', '--wait', url, cwd]), how);
   assert.equal(await machine.git(['rev-parse', 'HEAD'], { cwd }), await repository.head());
   assert.equal(await machine.git(['config', 'remote.origin.url'], { cwd }), url);
 }

@@ -31,11 +31,26 @@ export async function addPullRequest(repository) {
   return { commit, blob };
 }
 
-/** Runs `cachew git restore` into a new directory that has a parent of its own. */
-export async function restoreWith(machine, cacheUrl, name, flags = [], { url = undefined, ...options } = {}) {
+/** Runs `cachew git restore` into a new directory that has a parent of its own. It waits for a snapshot, unless told. */
+export async function restoreWith(
+  machine,
+  cacheUrl,
+  name,
+  flags = [],
+  { url = undefined, wait = true, ...options } = {},
+) {
   const parent = scratch('restore');
   const cwd = join(parent, 'clone');
-  const args = ['git', 'restore', '--url', cacheUrl, ...flags, url ?? `https://git.test/${name}`, cwd];
+  const args = [
+    'git',
+    'restore',
+    '--url',
+    cacheUrl,
+    ...(wait ? ['--wait'] : []),
+    ...flags,
+    url ?? `https://git.test/${name}`,
+    cwd,
+  ];
   return { parent, cwd, ...(await machine.cachew(args, options)) };
 }
 

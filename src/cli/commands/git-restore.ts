@@ -9,6 +9,7 @@ export function addGitRestoreCommands(git: Command): void {
     .argument('<dir>', 'a new or empty directory')
     .option('--ref <name>', 'check out this branch, tag or full ref name')
     .option('--commit <id>', 'check out this commit; with a branch in --ref, on that branch')
+    .option('--wait', 'if no snapshot is held, wait for one instead of making a plain clone')
     .action(async (url: string, directory: string, options: RestoreOptions) =>
       (await import('../git/restore/restore.ts')).restore(url, directory, options),
     );

@@ -4,6 +4,7 @@
  * credential.
  */
 import { type ChildProcessWithoutNullStreams, spawn } from 'node:child_process';
+import { writeFileSync } from 'node:fs';
 import { availableParallelism, constants, setPriority } from 'node:os';
 import { dirname } from 'node:path';
 import type { Writable } from 'node:stream';
@@ -60,6 +61,13 @@ export class GitFailure extends CacheError {
   }
 }
 
+function lowerPriority(pid: number): void {
+  const niceness = constants.priority.PRIORITY_BELOW_NORMAL;
+  setPriority(pid, niceness);
+  // Git has a session of its own, and with autogroups Linux weighs sessions and not processes: see sched(7).
+  if (process.platform === 'linux') writeFileSync(`/proc/${pid}/autogroup`, String(niceness));
+}
+
 /** A running git, and whatever it has started. */
 export class GitProcess {
   readonly child: ChildProcessWithoutNullStreams;
@@ -97,7 +105,7 @@ export class GitProcess {
         else resolve(new GitFailure(args[0] ?? '', code, complaint.replaceAll(cwd, '.').trim()));
       });
     });
-    if (options.background) this.#whileAlive((pid) => setPriority(pid, constants.priority.PRIORITY_BELOW_NORMAL));
+    if (options.background) this.#whileAlive(lowerPriority);
   }
 
   stop(reason: Error): void {
@@ -110,7 +118,7 @@ export class GitProcess {
     try {
       if (!this.#closed && this.child.pid !== undefined) act(this.child.pid);
     } catch {
-      // It has just exited.
+      // It has just exited, or the kernel does not allow this.
     }
   }
 }

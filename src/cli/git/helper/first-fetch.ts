@@ -5,6 +5,7 @@ import { join } from 'node:path';
 import { messageOf } from '../../../base/errors.ts';
 import { contentLength, toHeaderMap } from '../../../base/http.ts';
 import { formatBytes } from '../../../base/units.ts';
+import { ABSENT_STATUS, ifAbsentHeaders } from '../../../git/if-absent.ts';
 import { DELIMITER, FLUSH, pktLine } from '../../../git/pkt-line.ts';
 import { isFirstFetch, READY_PACK_ENDPOINT, READY_PACK_TYPE } from '../../../git/ready-pack-format.ts';
 import { serviceCall } from '../../../git/smart-http.ts';
@@ -76,6 +77,7 @@ export class FirstFetch {
       return decline(messageOf(error));
     }
     try {
+      if (response.statusCode === ABSENT_STATUS) return decline('the cache is making one for later clones');
       if (response.statusCode !== 200 || response.headers['content-type'] !== READY_PACK_TYPE) {
         return decline(
           `the server answered ${response.statusCode} (${response.headers['cache-status'] ?? 'not a cache'})`,
@@ -120,6 +122,10 @@ export class FirstFetch {
       keepHelpersUntold: true,
     });
     const { method, headers } = serviceCall({ version: 2, body });
-    return new RepositoryHttp(http).request(READY_PACK_ENDPOINT, { method, headers, body });
+    return new RepositoryHttp(http).request(READY_PACK_ENDPOINT, {
+      method,
+      headers: { ...headers, ...ifAbsentHeaders('start') },
+      body,
+    });
   }
 }

@@ -1,8 +1,9 @@
 /** Downloads the start of a snapshot in parallel ranges, each written straight to its place. */
 import type { IncomingMessage } from 'node:http';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { CacheError, codeOf, messageOf } from '../../../base/errors.ts';
-import { MIB } from '../../../base/units.ts';
+import { CacheError, hasCode, messageOf } from '../../../base/errors.ts';
+import { MIB, SECOND_MS } from '../../../base/units.ts';
+import { ABSENT_STATUS, type IfAbsent, ifAbsentHeaders } from '../../../git/if-absent.ts';
 import {
   archiveOffset,
   LAYOUT_HEADER,
@@ -28,6 +29,7 @@ const MAX_LATER_RANGES = 16;
 const RANGES_AT_ONCE = 4;
 const TRIES_PER_RANGE = 4;
 const RETRY_PAUSE_MS = 200;
+const REQUEST_TIMEOUT_MS = 5 * SECOND_MS;
 
 export function badSnapshot(problem: string): CacheError {
   return new CacheError('bad-snapshot', `the snapshot ${problem}`);
@@ -38,6 +40,15 @@ const rangeHeader = ({ start, end }: Span): string => `bytes=${start}-${end - 1}
 /** A plain 200 starts at the archive's first byte. */
 function startOf({ statusCode, headers }: IncomingMessage): number {
   return statusCode === 200 ? 0 : Number(/^bytes (\d+)-/.exec(headers['content-range'] ?? '')?.[1]);
+}
+
+/** Has the cache start on a snapshot, for later clients. This one has its clone, so nothing here is a failure. */
+export async function requestSnapshot(http: RepositoryHttp, outer: AbortSignal): Promise<void> {
+  const signal = AbortSignal.any([outer, AbortSignal.timeout(REQUEST_TIMEOUT_MS)]);
+  await http.request(ENDPOINT, { method: 'HEAD', headers: ifAbsentHeaders('start'), signal }).then(
+    (answer) => answer.destroy(),
+    () => {},
+  );
 }
 
 export class SnapshotDownload {
@@ -54,10 +65,11 @@ export class SnapshotDownload {
     this.sizeBytes = archiveOffset((memberSpans(layout).at(-1)?.end ?? 0) - 1) + 1;
   }
 
-  /** Waits while the cache makes a snapshot, if it has none. Aborting `signal` drops the connection. */
-  static async start(http: RepositoryHttp, signal: AbortSignal): Promise<SnapshotDownload> {
-    const headers = { range: rangeHeader({ start: 0, end: MIN_RANGE_BYTES }) };
+  /** Aborting `signal` drops the connection. */
+  static async start(http: RepositoryHttp, ifAbsent: IfAbsent, signal: AbortSignal): Promise<SnapshotDownload> {
+    const headers = { range: rangeHeader({ start: 0, end: MIN_RANGE_BYTES }), ...ifAbsentHeaders(ifAbsent) };
     const first = await http.request(ENDPOINT, { headers, signal, longBody: true });
+    if (first.statusCode === ABSENT_STATUS) throw new CacheError('no-snapshot', 'none is held yet');
     if (first.statusCode !== 200 && first.statusCode !== 206) throw await refusal(first);
     const layout = parseLayout(String(first.headers[LAYOUT_HEADER]));
     if (!layout || !first.headers.etag) throw badSnapshot('is in a format that this version does not know');
@@ -107,7 +119,7 @@ export class SnapshotDownload {
           return sinkFailure || wanted.length < chunk.length ? 'enough' : 'more';
         });
       } catch (error) {
-        if (codeOf(error) !== 'unreachable') throw error;
+        if (!hasCode(error, 'unreachable')) throw error;
         problem = messageOf(error);
       }
       if (sinkFailure) throw sinkFailure;

@@ -6,6 +6,7 @@ import type { RestoreSource } from './source.ts';
 export interface RestoreOptions extends ClientOptions {
   readonly ref?: string;
   readonly commit?: string;
+  readonly wait?: boolean;
 }
 
 /** What every step of one restore needs. */

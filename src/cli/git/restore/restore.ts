@@ -1,6 +1,6 @@
 /** `cachew git restore URL DIR` */
 import { join } from 'node:path';
-import { CacheError, codeOf, messageOf } from '../../../base/errors.ts';
+import { CacheError, codeOf, hasCode, messageOf } from '../../../base/errors.ts';
 import { formatBytes } from '../../../base/units.ts';
 import { interruptibly } from '../../interrupt.ts';
 import { lfsUrlOf } from '../helper/lfs.ts';
@@ -9,17 +9,28 @@ import type { RepositoryHttp } from '../transport/repository.ts';
 import { rewrittenByUser } from '../transport/rewrites.ts';
 import { gitOutput } from '../transport/run.ts';
 import { checkChoice, checkOut } from './checkout.ts';
-import { SnapshotDownload } from './download.ts';
+import { requestSnapshot, SnapshotDownload } from './download.ts';
 import { cloneFromSnapshot } from './from-snapshot.ts';
 import { gitOptions, type Job, NO_REPOSITORY, type RestoreOptions, type Route } from './job.ts';
 import { listRefs } from './listing.ts';
 import { connect, sendingHeaders, sourceOf } from './source.ts';
 import { StagingDirectory } from './staging.ts';
 
-/** A plain clone would only meet these again. */
-const FINAL_FAULTS = ['no-such-revision', 'ENOSPC', 'EDQUOT'];
+const DISK_FULL_CODES = ['ENOSPC', 'EDQUOT'];
 
-type Attempt = { readonly done: string } | { readonly obstacle: string; readonly route: Route };
+interface Obstacle {
+  readonly obstacle: string;
+  readonly route: Route;
+  /** The cache that could make a snapshot, and has none yet. */
+  readonly lacking: RepositoryHttp | undefined;
+}
+
+type Attempt = { readonly done: string } | Obstacle;
+
+/** A plain clone would only meet it again. */
+function isFinal(error: unknown): boolean {
+  return hasCode(error, 'no-such-revision') || DISK_FULL_CODES.includes(codeOf(error) ?? '');
+}
 
 const tell = (line: string): void => void process.stderr.write(`cachew: ${line}\n`);
 
@@ -40,11 +51,13 @@ async function trySnapshot(job: Job, env: NodeJS.ProcessEnv): Promise<Attempt> {
   const stopper = new AbortController();
   const signal = AbortSignal.any([job.signal, stopper.signal]);
   let route = async (): Promise<Route> => toOrigin(job);
+  let cache: RepositoryHttp | undefined;
   try {
     const http = await connect(source, job.options, { settings, env });
+    cache = http;
     const starting = settings.checksObjects
       ? Promise.reject(new CacheError('unsupported-setting', 'fsckObjects is set'))
-      : SnapshotDownload.start(http, signal);
+      : SnapshotDownload.start(http, job.options.wait ? 'wait' : 'skip', signal);
     const listing = listRefs(http, signal);
     listing.catch(() => {});
     // A cache that lists the refs can serve a plain clone too. The repository may have moved since it did.
@@ -60,8 +73,12 @@ async function trySnapshot(job: Job, env: NodeJS.ProcessEnv): Promise<Attempt> {
     return { done: `restored a snapshot (${formatBytes(download.sizeBytes)})${behind ? ' and caught up' : ''}` };
   } catch (error) {
     job.signal.throwIfAborted();
-    if (FINAL_FAULTS.includes(codeOf(error) ?? '')) throw error;
-    return { obstacle: messageOf(error), route: await route() };
+    if (isFinal(error)) throw error;
+    return {
+      obstacle: messageOf(error),
+      route: await route(),
+      lacking: hasCode(error, 'no-snapshot') ? cache : undefined,
+    };
   } finally {
     stopper.abort();
   }
@@ -91,6 +108,8 @@ export async function restore(url: string, directory: string, options: RestoreOp
         tell(`no snapshot to use (${attempt.obstacle}); making a plain clone ${way}`);
         staging.clear();
         await clonePlainly(job, attempt.route);
+        // Only now, or the mirror's fetch would share the origin's bandwidth with this clone.
+        if (attempt.lacking) await requestSnapshot(attempt.lacking, signal);
       }
       signal.throwIfAborted();
       staging.finish();

@@ -10,15 +10,22 @@ import { HASH_BYTES, type ObjectFormat } from '../../../git/object-format.ts';
 import type { PartFile, PartHeader } from '../../../git/ready-pack-format.ts';
 import type { GitContext } from '../context.ts';
 import { BareRepository, PACK_FOLDER } from '../mirror/bare-repository.ts';
+import { SlowParts } from './slow-parts.ts';
 
 /** It bounds the scratch space and index-pack's memory. */
 const MAX_INDEXINGS = 4;
-/** A client that is turned away indexes the ordinary pack itself, which beats waiting for long. */
+/** Past this the pack is left for a later caller to ask for. */
 const INDEXING_WAIT_MS = 5 * SECOND_MS;
 const PACK = join(PACK_FOLDER, 'pack-ready.pack');
 const INDEX = join(PACK_FOLDER, 'pack-ready.idx');
 
 const asLines = (ids: readonly string[]): string => ids.map((id) => `${id}\n`).join('');
+
+interface IndexOptions {
+  /** Indexing fails unless the pack holds every object that any object in it names. */
+  readonly connected: boolean;
+  readonly background: boolean;
+}
 
 export class ScratchRepository {
   readonly #repository: BareRepository;
@@ -36,10 +43,9 @@ export class ScratchRepository {
     return this.#repository.path(PACK);
   }
 
-  /** With `connected`, it throws unless the pack holds every object that any object in it names. */
-  async index(connected: boolean): Promise<Pick<PartHeader, 'pack' | 'index'>> {
+  async index({ connected, background }: IndexOptions): Promise<Pick<PartHeader, 'pack' | 'index'>> {
     const check = connected ? ['--check-self-contained-and-connected'] : [];
-    await this.#repository.run(['index-pack', '--index-version=2', '--no-rev-index', ...check, PACK]);
+    await this.#repository.run(['index-pack', '--index-version=2', '--no-rev-index', ...check, PACK], { background });
     return { pack: await this.#describe(PACK), index: await this.#describe(INDEX) };
   }
 
@@ -85,6 +91,7 @@ export class ScratchRepository {
 }
 
 export class Indexer {
+  readonly slowParts: SlowParts = new SlowParts();
   readonly #context: GitContext;
   readonly #folder: string;
   readonly #places = new Semaphore(MAX_INDEXINGS);
@@ -101,10 +108,13 @@ export class Indexer {
     return this.#swept;
   }
 
-  async open(format: ObjectFormat, signal: AbortSignal): Promise<ScratchRepository> {
+  /** `onQueued` is called if no place is free. */
+  async open(format: ObjectFormat, signal: AbortSignal, onQueued: () => void): Promise<ScratchRepository> {
     const { mirrors, log } = this.#context;
     await mirrors.git.checkVersion();
-    const release = await this.#places.acquire(INDEXING_WAIT_MS);
+    let release = await this.#places.acquire(0);
+    if (!release) onQueued();
+    release ??= await this.#places.acquire(INDEXING_WAIT_MS);
     if (!release) throw new CacheError('indexers-busy', `${MAX_INDEXINGS} packs are being indexed`, { status: 503 });
     const repository = new BareRepository(join(this.#folder, randomUUID()), mirrors.git, signal);
     const close = (): void =>

@@ -15,7 +15,7 @@ import { resolveFetch } from '../upload-pack/fetch.ts';
 import { fetchAccess } from '../upload-pack/fetch-access.ts';
 import { Bases } from './bases.ts';
 import { Indexer } from './indexer.ts';
-import { partPlan, unsuitable } from './part.ts';
+import { beingMade, loadPart, partPlan, unsuitable } from './part.ts';
 import { toppedUp } from './top-up.ts';
 
 const ENDPOINT = new RegExp(`/${READY_PACK_ENDPOINT}$`);
@@ -40,9 +40,12 @@ export function readyPackProtocol(context: GitContext): Protocol {
     if (typeof request !== 'object') return refuse('uncacheable-fetch');
 
     const whole = partPlan(request, indexer, { built: (address, header) => bases.add(request, address, header) });
-    if (isShallowFetch(fetch) || (await context.cache.peek(whole.address))) return whole;
-    const base = await bases.nearest(request);
-    return (base && (await toppedUp(request, base, indexer, call))) ?? whole;
+    if (await context.cache.peek(whole.address)) return whole;
+    const base = isShallowFetch(fetch) ? undefined : await bases.nearest(request);
+    const topped = base && (await toppedUp(request, base, indexer, call));
+    if (topped) return topped;
+    const answer = await loadPart(remote, whole, indexer, call);
+    return answer ? { kind: 'reply', ...answer } : beingMade();
   }
 
   return {

@@ -14,10 +14,10 @@ import { heldOnlyPlan } from '../../stored-entry.ts';
 import type { CacheableFetch } from '../upload-pack/fetch-access.ts';
 import type { Base } from './bases.ts';
 import type { Indexer } from './indexer.ts';
-import { partPlan } from './part.ts';
+import { beingMade, loadPart, partPlan } from './part.ts';
 
-/** Past a fifth of its base, a top-up costs each client more than a new base costs the cache. */
-const MAX_SHARE_OF_BASE = 0.2;
+/** A client waits for a top-up that may turn out not to fit, so this is also the most that it can lose. */
+const MAX_SHARE_OF_BASE = 0.1;
 const ALWAYS_SMALL_BYTES = MIB;
 
 /** With no `thin-pack`, so that the answer can be indexed alone. */
@@ -70,7 +70,9 @@ export async function toppedUp(
       mustExtend: base.tips.filter((id) => !wants.has(id)),
       limitBytes: Math.max(ALWAYS_SMALL_BYTES, Math.floor(base.packBytes * MAX_SHARE_OF_BASE)),
     };
-    const { reply, outcome } = await cache.load(partPlan(next, indexer, { topUp }), call);
+    const loaded = await loadPart(request.remote, partPlan(next, indexer, { topUp }), indexer, call);
+    if (!loaded) return beingMade();
+    const { reply, outcome } = loaded;
     if (reply.status !== 200) return void closeBody(reply.body);
     answer = { kind: 'reply', reply: joined(reply, held), outcome: { ...outcome, reason: 'topped-up' } };
     return answer;

@@ -6,12 +6,16 @@ import type { FetchRequest } from '../../../git/upload-pack-request.ts';
 /** Keeps a part's header within its limit. */
 const MAX_SHALLOWS = 100_000;
 
-/** Writes the pack in a v2 answer to a file, and gives its shallow boundary. `undefined` if either is too large. */
+/**
+ * Writes the pack in a v2 answer to a file, and gives its shallow boundary. `undefined` if either is too large. `onGrowth`
+ * is told the size so far.
+ */
 export async function unwrapPack(
   body: Body,
   { sideband }: Pick<FetchRequest, 'sideband'>,
   path: string,
   limitBytes: number,
+  onGrowth: (sizeBytes: number) => void,
 ): Promise<{ readonly shallows: string[] | null } | undefined> {
   let shallows: string[] | null = null;
   let sizeBytes = 0;
@@ -25,6 +29,7 @@ export async function unwrapPack(
       const bytes = packBytesOf(parts);
       sizeBytes += bytes.length;
       if (sizeBytes > limitBytes || (shallows?.length ?? 0) > MAX_SHALLOWS) return undefined;
+      onGrowth(sizeBytes);
       await file.appendFile(bytes);
     }
   } finally {

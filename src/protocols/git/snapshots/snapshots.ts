@@ -1,7 +1,8 @@
 /** The routes under a repository's URL that serve snapshots, in the shape that Block's `cachew` client expects. */
-import { CacheError } from '../../../base/errors.ts';
-import { jsonReply } from '../../../base/http.ts';
+import { CacheError, messageOf } from '../../../base/errors.ts';
+import { jsonReply, textReply } from '../../../base/http.ts';
 import { type Call, type Plan, replyPlan } from '../../../engine/plan.ts';
+import { ABSENT_STATUS, ifAbsentOf } from '../../../git/if-absent.ts';
 import { NO_BUNDLE_QUERY, SNAPSHOT_ENDPOINT, WARM_ENDPOINT, type WarmAnswer } from '../../../git/snapshot-format.ts';
 import type { Protocol } from '../../protocol.ts';
 import type { GitContext } from '../context.ts';
@@ -33,9 +34,28 @@ function catchesUpItself({ request }: Remote): boolean {
   return request.query === NO_BUNDLE_QUERY;
 }
 
+function absentPlan(): Plan {
+  return replyPlan('no-snapshot-yet', textReply(ABSENT_STATUS, 'cachew: no snapshot is held yet'));
+}
+
 export function snapshotProtocol(context: GitContext): Protocol {
   const catalog = context.keep('snapshots', context, (latest) => new Catalog(latest));
   const schedule = context.keep('snapshot schedule', context, (latest) => new Schedule(latest, catalog));
+
+  /** Like `Catalog.refresh`, but `undefined` at once for a caller who will not wait. */
+  async function make(
+    remote: Remote,
+    target: SnapshotTarget,
+    sinceMs: number,
+    anyNew = false,
+  ): Promise<Snapshot | undefined> {
+    const ifAbsent = ifAbsentOf(remote.request.headers);
+    if (ifAbsent === 'skip') return undefined;
+    const making = catalog.refresh(target, remote, sinceMs, anyNew);
+    if (ifAbsent === 'wait') return making;
+    making.catch((error) => context.log.debug({ ...remote.subject, error: messageOf(error) }, 'no snapshot was made'));
+    return undefined;
+  }
 
   /** `undefined` if it holds what a clone that this caller made now would not. */
   async function judge(remote: Remote, snapshot: Snapshot, askedAtMs: number, call: Call): Promise<Choice | undefined> {
@@ -53,9 +73,14 @@ export function snapshotProtocol(context: GitContext): Protocol {
    * looks the same as a hidden one, and busy repositories delete branches all day. So a client that catches up by itself
    * is then given the trunk's snapshot, which seldom has to be made again.
    */
-  async function choose(remote: Remote, first: Snapshot, askedAtMs: number, call: Call): Promise<Choice> {
+  async function choose(
+    remote: Remote,
+    first: Snapshot | undefined,
+    askedAtMs: number,
+    call: Call,
+  ): Promise<Choice | undefined> {
     const target: SnapshotTarget = { ...remote.location, kind: catchesUpItself(remote) ? 'trunk' : 'full' };
-    for (let [snapshot, tries] = [first, 0]; ; tries++) {
+    for (let [snapshot, tries] = [first, 0]; snapshot; tries++) {
       const choice = await judge(remote, snapshot, askedAtMs, call);
       if (choice) return choice;
       if (tries === MAX_OTHER_SNAPSHOTS) {
@@ -64,8 +89,9 @@ export function snapshotProtocol(context: GitContext): Protocol {
         });
       }
       const held = tries === 0 && target.kind === 'trunk' ? await catalog.held(target) : undefined;
-      snapshot = held ?? (await catalog.refresh(target, remote, Math.max(askedAtMs, snapshot.checkedAtMs + 1)));
+      snapshot = held ?? (await make(remote, target, Math.max(askedAtMs, snapshot.checkedAtMs + 1)));
     }
+    return undefined;
   }
 
   async function snapshotPlan(remote: Remote, call: Call): Promise<Plan> {
@@ -73,8 +99,10 @@ export function snapshotProtocol(context: GitContext): Protocol {
     const pinned = /^"([0-9a-f]{32})"$/.exec(request.headers['if-match'] ?? '')?.[1];
     if (pinned) return (await mayHaveSnapshot(remote, pinned, call)) ? archivePlan(remote, pinned, 412) : gonePlan(412);
     const askedAtMs = Date.now();
-    const first = (await catalog.held(location)) ?? (await catalog.refresh(location, remote, askedAtMs, true));
-    const { snapshot, needsBundle } = await choose(remote, first, askedAtMs, call);
+    const first = (await catalog.held(location)) ?? (await make(remote, location, askedAtMs, true));
+    const choice = await choose(remote, first, askedAtMs, call);
+    if (!choice) return absentPlan();
+    const { snapshot, needsBundle } = choice;
     schedule.noteUse(location, snapshot, remote);
     const bundleUrl = `${location.prefix}${location.path}/${BUNDLE_ENDPOINT}?base=${snapshot.commit}`;
     return archivePlan(remote, snapshot.id, 503, needsBundle ? { 'x-cachew-bundle-url': bundleUrl } : {});
@@ -82,12 +110,9 @@ export function snapshotProtocol(context: GitContext): Protocol {
 
   async function warmPlan(remote: Remote, call: Call): Promise<Plan> {
     const askedAtMs = Date.now();
-    const { snapshot } = await choose(
-      remote,
-      await catalog.refresh(remote.location, remote, askedAtMs),
-      askedAtMs,
-      call,
-    );
+    const choice = await choose(remote, await make(remote, remote.location, askedAtMs), askedAtMs, call);
+    if (!choice) return absentPlan();
+    const { snapshot } = choice;
     schedule.noteUse(remote.location, snapshot, remote);
     const { commit, sizeBytes: size, madeAtMs } = snapshot;
     return replyPlan('warmed', jsonReply(200, { commit, size, built: madeAtMs >= askedAtMs } satisfies WarmAnswer));
