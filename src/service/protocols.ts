@@ -5,10 +5,9 @@ import { Warmer } from '../operations/warming/warmer.ts';
 import { downloadProtocols } from '../protocols/downloads/downloads.ts';
 import { gomodInPlace } from '../protocols/downloads/gomod/in-place.ts';
 import { gitProtocols } from '../protocols/git/git.ts';
+import { originList, proxyHostList } from '../protocols/lists.ts';
 import { ociProtocols } from '../protocols/oci/oci.ts';
-import { originListProtocol } from '../protocols/origin-list.ts';
 import type { Protocol } from '../protocols/protocol.ts';
-import { proxyHostList } from '../protocols/proxy/host-list.ts';
 import { inPlaceRelay } from '../protocols/relay.ts';
 
 /** Every protocol, in the order in which they are offered a request. Each folder reads its own part of the config. */
@@ -16,8 +15,8 @@ export function createProtocols(context: OperationsContext): Protocol[] {
   const { config, mirrors } = context;
   return [
     ...context.keep('operations', context, operationsProtocols),
-    originListProtocol(context),
-    proxyHostList(context),
+    originList(context),
+    ...(config.proxy ? [proxyHostList(context)] : []),
     ...ociProtocols(context),
     ...(config.git && mirrors ? gitProtocols(context, config.git, mirrors) : []),
     ...downloadProtocols(context),

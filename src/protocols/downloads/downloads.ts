@@ -1,8 +1,9 @@
 import { settingsOf } from '../../config/blocks/downloads.ts';
+import { keepsToItsRoutes } from '../../origin/origins.ts';
 import { mountProtocols } from '../http-cache/mounts.ts';
 import { downloadName, locate, segmentsOf } from '../http-cache/names.ts';
-import { registryListProtocol } from '../http-cache/packages/registry-list.ts';
 import type { PurgeTarget, Strategy } from '../http-cache/strategy.ts';
+import { registryList } from '../lists.ts';
 import { namespaceOfPath, scopeOfNamespace } from '../objects/names.ts';
 import { type ObjectsContext, objectsProtocol } from '../objects/objects.ts';
 import type { Protocol, ProtocolContext } from '../protocol.ts';
@@ -52,7 +53,7 @@ export function downloadProtocols(context: ObjectsContext): Protocol[] {
     ...protocols(false),
     ...mounts.byOwnHost,
     objectsProtocol(context),
-    registryListProtocol(context, registries),
+    registryList(registries.filter(({ url }) => !keepsToItsRoutes(locate(context.origins, url).origin))),
     ...protocols(true),
     ...mounts.byPrefix,
   ];

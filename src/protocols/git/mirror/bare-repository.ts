@@ -1,8 +1,9 @@
 import { randomUUID } from 'node:crypto';
-import { copyFile, link, mkdir, readdir, rename, rm, stat, symlink, writeFile } from 'node:fs/promises';
+import { copyFile, link, mkdir, readdir, rm, stat, symlink } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
 import { ignoreMissing } from '../../../base/errors.ts';
 import type { BodyStream } from '../../../base/http.ts';
+import { replaceFile } from '../../../base/replace-file.ts';
 import type { ObjectFormat } from '../../../git/object-format.ts';
 import { type Head, PACKED_REFS, SORTED_HEADER } from '../../../git/refs.ts';
 import type { GitOptions, GitProcess, GitRunner } from '../git-runner.ts';
@@ -20,12 +21,6 @@ export interface RepositoryStats {
   readonly looseObjects: number;
   readonly bitmap: boolean;
   readonly commitGraph: boolean;
-}
-
-/** Readers see the old content or the new, also after a crash. */
-export async function replaceFile(file: string, content: string | Buffer): Promise<void> {
-  await writeFile(`${file}.new`, content, { flush: true });
-  await rename(`${file}.new`, file);
 }
 
 /** A mirror's directory, and git as it runs there. */
@@ -56,9 +51,9 @@ export class BareRepository {
     await this.setHead({});
   }
 
-  setHead({ target, id }: Head): Promise<void> {
+  async setHead({ target, id }: Head): Promise<void> {
     const content = target === undefined && id !== undefined ? id : `ref: ${target ?? 'refs/cachew/unborn'}`;
-    return replaceFile(this.path('HEAD'), Buffer.from(`${content}\n`, 'latin1'));
+    await replaceFile(this.path('HEAD'), Buffer.from(`${content}\n`, 'latin1'));
   }
 
   /** Gives `directory` these files as they are now. Each is only ever replaced whole, so a hard link will do. */

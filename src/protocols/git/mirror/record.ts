@@ -2,7 +2,7 @@
 import { readFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { z } from 'zod';
-import { replaceFile } from './bare-repository.ts';
+import { replaceFile } from '../../../base/replace-file.ts';
 
 const RECORD_FILE = 'cachew.json';
 
@@ -42,6 +42,6 @@ export async function readMirrorRecord(directory: string): Promise<MirrorRecord 
   }
 }
 
-export function writeMirrorRecord(directory: string, record: MirrorRecord): Promise<void> {
-  return replaceFile(recordPath(directory), JSON.stringify(record));
+export async function writeMirrorRecord(directory: string, record: MirrorRecord): Promise<void> {
+  await replaceFile(recordPath(directory), JSON.stringify(record));
 }
