@@ -29,7 +29,7 @@ run('test/support/prepare.ts');
 run(
   '--test',
   '--test-reporter=spec',
-  '--test-concurrency=2',
+  '--test-concurrency=3',
   '--test-timeout=1200000',
   ...runnerFlags,
   ...(named.length ? named : found),

@@ -1,6 +1,7 @@
 import assert from 'node:assert/strict';
 import { after, before, describe, it } from 'node:test';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { watchArrivals } from '../support/arrivals.ts';
 import { eventually } from '../support/scratch.ts';
 import { startStack } from '../support/stack.ts';
 import { ALLOW_ALL, everythingKept, sendFile, sha256, startOrigin } from './support.ts';
@@ -177,8 +178,9 @@ describe('never a leak', () => {
       () => 'private',
       { ...HOUR, 'x-checksum-sha256': sha256('private') },
     );
+    const arrived = await watchArrivals(stack);
     origin.on('/private', async (incoming, response) => {
-      await sleep(200);
+      await arrived(11);
       serve(incoming, response);
     });
     const jobs = Array.from({ length: 10 }, (_, index) => get('/files.test/private', bearer(`job${index}`)));

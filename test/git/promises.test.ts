@@ -3,8 +3,8 @@ import { readdirSync, readFileSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { Readable } from 'node:stream';
 import { after, afterEach, before, describe, it } from 'node:test';
-import { setTimeout as sleep } from 'node:timers/promises';
 import { deferred } from '../../src/base/async.ts';
+import { watchArrivals } from '../support/arrivals.ts';
 import { assertSameRepository, clone, fetchPost, git, tryGit } from '../support/git.ts';
 import { startGitOrigin } from '../support/git-origin.ts';
 import { basic } from '../support/http.ts';
@@ -62,7 +62,8 @@ describe('once', () => {
 
   it('with fill = "record", a burst costs the recording and one shared fill', async () => {
     const want = [`want ${await (await origin.create('recorded.git')).head()}`];
-    origin.intercept = () => sleep(300);
+    const arrived = await watchArrivals(stack);
+    origin.intercept = () => arrived(16).then(() => false);
     const fetches = () =>
       Array.from({ length: 16 }, () => stack.request('/recorded/recorded.git/git-upload-pack', fetchPost(want)));
     const { result, packs } = await origin.count(() => Promise.all(fetches()));
@@ -83,7 +84,8 @@ describe('once', () => {
       const first = post('displaced.git', want, login('a'));
       await asked.promise;
       assert.equal((await post('displaced.git', want)).status, 401);
-      await Promise.all([first, post('displaced.git', want, login('b')), sleep(500).then(gate.resolve)]);
+      const arrived = await watchArrivals(stack);
+      await Promise.all([first, post('displaced.git', want, login('b')), arrived(1).then(gate.resolve)]);
     });
     assert.equal(packs, 1);
   });
@@ -238,11 +240,12 @@ describe('never a leak', () => {
 
   it('a refusal goes only to the caller who drew it, and a stranger joins no fill', async () => {
     const want = [`want ${await (await createPrivate('mixed.git', ['good'])).head()}`];
-    origin.intercept = (request) => sleep(request.method === 'POST' ? 300 : 0);
     const tokens = ['bad', 'good', 'bad', 'good', 'worse', 'good'];
+    const arrived = await watchArrivals(stack);
+    origin.intercept = () => arrived(tokens.length).then(() => false);
     const answers = await Promise.all(
       tokens.map((token, index) =>
-        sleep(40 * index).then(() => post('mixed.git', want, { authorization: basic('ci', token) })),
+        arrived(index).then(() => post('mixed.git', want, { authorization: basic('ci', token) })),
       ),
     );
     assert.deepEqual(

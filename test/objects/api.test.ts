@@ -5,6 +5,7 @@ import { after, before, it } from 'node:test';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { MIB } from '../../src/base/units.ts';
 import { everythingKept, sha256 } from '../downloads/support.ts';
+import { watchArrivals } from '../support/arrivals.ts';
 import { eventually } from '../support/scratch.ts';
 import { startStack } from '../support/stack.ts';
 
@@ -81,9 +82,10 @@ for (const [kind, framing] of [
     await put(older, 'older');
     for (const name of [fresh, older]) {
       const path = `/api/v1/object/${name}`;
+      const arrived = await watchArrivals(stack);
       const socket = connect(stack.port, '127.0.0.1').resume();
-      socket.write(`POST ${path} HTTP/1.1\r\nHost: cache.test\r\n${framing}half\r\n`);
-      await sleep(500);
+      socket.write(`POST ${path} HTTP/1.1\r\nHost: localhost\r\n${framing}half\r\n`);
+      await arrived(1);
       socket.destroy();
       await eventually(() =>
         stack.logs().some((line) => line.path === path && line.method === 'POST' && line.status !== 200),

@@ -194,7 +194,7 @@ describe('S3', () => {
     assert.deepEqual(await traces(), { disks: 10, redis: 4, s3: 2, uploads: 1 });
     const heard = [];
     for (const replica of [a, b, slow]) replica.onPurge(async (purged) => void heard.push(purged));
-    slow.onPurge(async () => void setTimeout(purging.resolve, 200));
+    slow.onPurge(async () => void setImmediate(purging.resolve));
 
     const { entries: count, confirmed, unconfirmed } = await b.purge(scope);
     assert.deepEqual([count, confirmed.length, unconfirmed, heard], [6, 3, [], [scope, scope, scope]]);

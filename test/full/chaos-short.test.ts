@@ -1,6 +1,6 @@
 import assert from 'node:assert/strict';
 import { it } from 'node:test';
-import { runChaos } from './run.ts';
+import { runChaos } from '../chaos/run.ts';
 
 it('under every fault, no client gets a wrong, stale or leaked byte, and all recovers', async (t) => {
   const tally = await runChaos({ seed: 1, rounds: 1, pauseMs: 700, log: (line) => t.diagnostic(line) });

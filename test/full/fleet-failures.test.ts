@@ -2,10 +2,10 @@ import assert from 'node:assert/strict';
 import { readdirSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, it } from 'node:test';
+import { holdPack, splitRoles, startFleet } from '../fleet/support.ts';
 import { startRelay } from '../store/relay.ts';
 import { assertSameRepository, clone, tryGit } from '../support/git.ts';
 import { eventually, scratch } from '../support/scratch.ts';
-import { holdPack, splitRoles, startFleet } from './support.ts';
 
 const directClone = (origin) => clone(`${origin.url}/acme/app.git`, ['--bare']);
 

@@ -2,10 +2,10 @@
 import assert from 'node:assert/strict';
 import { it } from 'node:test';
 import fc from 'fast-check';
+import { buildMirror, withStack } from '../mirror/support.ts';
 import { git, stateOf, tryGit } from '../support/git.ts';
 import { startGitOrigin } from '../support/git-origin.ts';
 import { eventually, scratch } from '../support/scratch.ts';
-import { buildMirror, withStack } from './support.ts';
 
 const SEED = Number(process.env.CACHEW_SEED ?? 6);
 const STEPS = Number(process.env.CACHEW_STEPS ?? 30);

@@ -4,16 +4,16 @@ import { join } from 'node:path';
 import { after, before, describe, it } from 'node:test';
 import { parse } from 'yaml';
 import { PINNED_VERSIONS } from '../../src/tools/pins.ts';
+import { composeModel, composeProject } from '../deploy/compose.ts';
+import { itCachesClones, itFailsOpen, itGuardsAdmin, itPassesDoctor, newRepository } from '../deploy/proofs.ts';
+import { shipped, valuesOf } from '../deploy/site.ts';
+import { assertJobVariables, itServesBySni } from '../deploy/sni.ts';
 import { clone } from '../support/git.ts';
 import { startGitOrigin } from '../support/git-origin.ts';
 import { request } from '../support/http.ts';
 import { cachew, run } from '../support/process.ts';
 import { eventually } from '../support/scratch.ts';
 import { debianTool } from '../support/tools.ts';
-import { composeModel, composeProject } from './compose.ts';
-import { itCachesClones, itFailsOpen, itGuardsAdmin, itPassesDoctor, newRepository } from './proofs.ts';
-import { shipped, valuesOf } from './site.ts';
-import { assertJobVariables, itServesBySni } from './sni.ts';
 
 describe('docker compose config', () => {
   let services;

@@ -3,14 +3,21 @@ import assert from 'node:assert/strict';
 import { readFileSync } from 'node:fs';
 import { after, before, it } from 'node:test';
 import { issueLocalCertificate } from '../../src/envoy/certificates.ts';
+import { renderChart } from '../deploy/helm.ts';
+import { GITHUB, RELEASE } from '../deploy/helm-values.ts';
+import { secretObject } from '../deploy/pod.ts';
+import { startPods } from '../deploy/pods.ts';
+import {
+  assertCachedClone,
+  door,
+  itFailsClosed,
+  itGuardsAdmin,
+  newRepository,
+  startOrigins,
+} from '../deploy/proofs.ts';
 import { clone, tryGit } from '../support/git.ts';
 import { request } from '../support/http.ts';
 import { eventually, scratch } from '../support/scratch.ts';
-import { renderChart } from './helm.ts';
-import { GITHUB, RELEASE } from './helm-values.ts';
-import { secretObject } from './pod.ts';
-import { startPods } from './pods.ts';
-import { assertCachedClone, door, itFailsClosed, itGuardsAdmin, newRepository, startOrigins } from './proofs.ts';
 
 const VALUES = { origins: [GITHUB], proxy: { enabled: true }, tlsSecret: 'cachew-tls' };
 let origins;

@@ -3,13 +3,13 @@ import assert from 'node:assert/strict';
 import { after, before, it } from 'node:test';
 import { servedHosts } from '../../src/origin/served-hosts.ts';
 import { PINNED_VERSIONS } from '../../src/tools/pins.ts';
+import { startPods } from '../deploy/pods.ts';
+import { newRepository, startOrigins } from '../deploy/proofs.ts';
+import { kustomize, manifests, only, rewrite, valuesOf } from '../deploy/site.ts';
+import { assertJobVariables, itServesBySni } from '../deploy/sni.ts';
 import { tryGit } from '../support/git.ts';
 import { cachew } from '../support/process.ts';
 import { scratch } from '../support/scratch.ts';
-import { startPods } from './pods.ts';
-import { newRepository, startOrigins } from './proofs.ts';
-import { kustomize, manifests, only, rewrite, valuesOf } from './site.ts';
-import { assertJobVariables, itServesBySni } from './sni.ts';
 
 const entries = manifests('envoy/egress/service-entries.yaml');
 const [job] = manifests('envoy/egress/job.yaml');

@@ -7,13 +7,13 @@ import { join } from 'node:path';
 import { after, before, it } from 'node:test';
 import { issueLocalCertificate } from '../../src/envoy/certificates.ts';
 import { newKeyPem, selfSigned } from '../../src/envoy/x509.ts';
+import { createLarge, heldClone, packsOf, REFS, RELOADED } from '../service/reload-support.ts';
 import { clone } from '../support/git.ts';
 import { startGitOrigin } from '../support/git-origin.ts';
 import { open, request } from '../support/http.ts';
 import { CLI, freePort, launch, mustRun } from '../support/process.ts';
 import { eventually, scratch } from '../support/scratch.ts';
 import { nextReload, saveFile } from '../support/stack.ts';
-import { createLarge, heldClone, packsOf, REFS, RELOADED } from './reload-support.ts';
 
 const directory = scratch('up');
 const at = (name) => join(directory, name);

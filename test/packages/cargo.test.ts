@@ -1,4 +1,0 @@
-import { describeRegistry } from './real-clients.ts';
-import { cargo } from './registries/cargo.ts';
-
-describeRegistry(cargo);
