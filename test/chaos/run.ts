@@ -3,9 +3,9 @@ import { readdirSync, readFileSync, readlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { withDeadline } from '../../src/base/async.ts';
-import { hashParts } from '../../src/base/hash.ts';
 import { residentMb } from '../support/process.ts';
 import { eventually } from '../support/scratch.ts';
+import { seeded } from '../support/seeded.ts';
 import { FAULTS } from './faults.ts';
 import { TRAFFIC } from './traffic.ts';
 import { LOGINS, startWorld } from './world.ts';
@@ -13,13 +13,6 @@ import { LOGINS, startWorld } from './world.ts';
 const CLIENTS = 4;
 const HANG_MS = 90_000;
 const MAX_RESIDENT_MB = 300;
-
-/** Each actor has a stream of its own, so a seed fixes what each one does, though not how they interleave. */
-function seeded(seed, actor) {
-  let draws = 0;
-  const below = (bound) => Number.parseInt(hashParts([seed, actor, draws++].map(String)).slice(0, 10), 16) % bound;
-  return { below, pick: (items) => items[below(items.length)], chance: (share) => below(1000) < 1000 * share };
-}
 
 const mayRead = (name, login) => name === 'public' || login === 'alice';
 

@@ -1,13 +1,9 @@
 // Who the default policy takes for this machine's own user, with real nginx in front of real Envoy.
 import assert from 'node:assert/strict';
-import { writeFileSync } from 'node:fs';
-import { join } from 'node:path';
 import { test } from 'node:test';
 import { request } from '../support/http.ts';
-import { freePort, isListening, launch } from '../support/process.ts';
-import { eventually, scratch } from '../support/scratch.ts';
+import { startNginx } from '../support/nginx.ts';
 import { startStack } from '../support/stack.ts';
-import { debianTool } from '../support/tools.ts';
 import { REMOTE, useOrigin } from './through-envoy.ts';
 
 const shared = useOrigin(['acme/app.git']);
@@ -33,29 +29,8 @@ async function verdict(url, options = {}) {
   return [...verdicts].join();
 }
 
-/** Gives a URL for each list of directives. */
-async function startNginx(t, backend, settings) {
-  const directory = scratch('nginx');
-  const ports = await Promise.all(settings.map(() => freePort()));
-  const paths = ['client_body', 'proxy', 'fastcgi', 'uwsgi', 'scgi'].map((kind) => `${kind}_temp_path ${directory};`);
-  const servers = settings.map(
-    (directives, index) =>
-      `server { listen 127.0.0.1:${ports[index]}; location / { proxy_pass ${backend}; ${directives} } }`,
-  );
-  const file = join(directory, 'nginx.conf');
-  const http = ['access_log off;', ...paths, ...servers].join('\n');
-  writeFileSync(file, `daemon off; master_process off; pid ${directory}/pid; events {} http { ${http} }`);
-  const nginx = launch(await debianTool('nginx', 'nginx-light'), ['-c', file, '-e', 'stderr']);
-  t.after(() => nginx.stop());
-  await eventually(() => isListening(ports.at(-1)), 'nginx');
-  return ports.map((port) => `http://127.0.0.1:${port}`);
-}
-
 test('loopback is an administrator only if nothing shows that the request was sent for another', async (t) => {
-  const editEnvoy = ({ static_resources: { listeners } }) => {
-    listeners[0].filter_chains[0].filters[0].typed_config.http_protocol_options = { accept_http_10: true };
-  };
-  const stack = await shared.start(t, '', { editEnvoy });
+  const stack = await shared.start(t, '');
   for (const host of [`127.0.0.1:${stack.port}`, 'localhost', '[::1]:8080', 'cachew.local:8443'])
     assert.equal(await verdict(stack.url, { headers: { host } }), 'allowed', host);
   assert.equal(await verdict(stack.url, REMOTE), 'denied');
