@@ -16,6 +16,7 @@ interface RepairedHead {
   readonly text: string;
   readonly status: number;
   readonly chunked: boolean;
+  readonly lengthBytes: number | undefined;
   /** Envoy would have refused it too. */
   readonly irregular: boolean;
 }
@@ -24,7 +25,8 @@ const MAX_SIZE_LINE_BYTES = 4 * KIB;
 const FIELD = /^([\w!#$%&'*+.^`|~-]+)([ \t]*):(.*)$/s;
 const CONTROLS = /[^\t -~\x80-\xff]/g;
 /** A proxy in front of the origin may have added its own copy, and the two must not be joined as a list. */
-const SINGLE = /^(content-(type|range|disposition)|location|etag|last-modified|date|docker-content-digest)$/;
+export const SINGLE_VALUED =
+  /^(content-(type|range|disposition)|location|etag|last-modified|date|docker-content-digest)$/;
 
 /** One `Content-Length` or one `Transfer-Encoding`, if those that were sent agree. */
 function framingOf(status: number, lengths: readonly string[], codings: readonly string[]): Field[] {
@@ -48,7 +50,7 @@ function repairHead(head: string): RepairedHead {
     if (name === 'content-length' || name === 'transfer-encoding') {
       framing[name].push(...splitList(value.toLowerCase()));
     } else if (name && !seen.has(`${name}:${value}`)) {
-      if (SINGLE.test(name)) seen.add(`${name}:${value}`);
+      if (SINGLE_VALUED.test(name)) seen.add(`${name}:${value}`);
       fields.push([name, value]);
     }
   }
@@ -57,7 +59,8 @@ function repairHead(head: string): RepairedHead {
   irregular ||= lengths.length > 1 || codings.length > 1 || codings[0] === 'identity';
   irregular ||= status === 204 && (codings.length > 0 || Number(lengths[0]) > 0);
   const text = [statusLine, ...[...fields, ...framed].map((field) => field.join(':')), '', ''].join('\r\n');
-  return { text, status, chunked: framed[0]?.[1].endsWith('chunked') === true, irregular };
+  const lengthBytes = framed[0]?.[0] === 'content-length' ? Number(framed[0][1]) : undefined;
+  return { text, status, chunked: framed[0]?.[1].endsWith('chunked') === true, lengthBytes, irregular };
 }
 
 export class ResponseRepair {
@@ -67,6 +70,8 @@ export class ResponseRepair {
   #held = NO_BYTES;
   /** Of the current chunk, with its line end. */
   #leftBytes = 0;
+  /** Of a body that states its length. */
+  #missingBytes: number | undefined;
 
   constructor(onIrregular: () => void) {
     this.#onIrregular = onIrregular;
@@ -79,7 +84,16 @@ export class ResponseRepair {
     this.#held = NO_BYTES;
     while (bytes.length > 0 && this.#state === 'head') bytes = this.#readHead(bytes, output);
     if (this.#state === 'chunks') bytes = this.#readChunks(bytes, output);
+    if (this.#state === 'rest' && this.#missingBytes) this.#missingBytes -= bytes.length;
     return bytes.length > 0 ? [...output, bytes] : output;
+  }
+
+  /**
+   * Gives the last bytes for the parser, when the server has closed. If undici has paused on a body's last byte, it takes
+   * the close for a cut and drops what is unread. An empty line, which it skips, holds the close back until it resumes.
+   */
+  end(): Buffer[] {
+    return this.#missingBytes === 0 ? [Buffer.from('\r\n')] : [];
   }
 
   /** Gives what follows the head. */
@@ -95,8 +109,9 @@ export class ResponseRepair {
       return NO_BYTES;
     }
     const end = bytes.indexOf('\n', at + 1) + 1;
-    const { text, status, chunked, irregular } = repairHead(bytes.toString('latin1', 0, end));
+    const { text, status, chunked, lengthBytes, irregular } = repairHead(bytes.toString('latin1', 0, end));
     if (irregular) this.#onIrregular();
+    this.#missingBytes = lengthBytes || undefined;
     if (status !== 100) output.push(Buffer.from(text, 'latin1'));
     if (!(status < 200) || status === 101) this.#state = chunked ? 'chunks' : 'rest';
     return bytes.subarray(end);
@@ -133,9 +148,9 @@ export function repairNextResponse(socket: Readable, onIrregular: () => void = (
   if (!repairs.has(socket)) {
     const push = socket.push.bind(socket);
     socket.push = (chunk: Buffer | null): boolean => {
-      if (chunk === null) return push(null);
+      const repair = repairs.get(socket) as ResponseRepair;
       let wantsMore = true;
-      for (const piece of (repairs.get(socket) as ResponseRepair).push(chunk)) wantsMore = push(piece);
+      for (const piece of chunk === null ? [...repair.end(), null] : repair.push(chunk)) wantsMore = push(piece);
       return wantsMore;
     };
   }

@@ -96,7 +96,8 @@ export async function admit(
   const leadsThere = match.origin === routedTo && !isOutdatedRoute(attribute, routedTo);
   const onItsRoute = (placed?.samePath ?? proxied?.direct === true) && leadsThere;
   const operatorsRoute = onItsRoute && Boolean(routedTo?.config?.routes.length);
-  const needsRelay = routed.respelt || (routedTo !== undefined && isIrregularServer(routedTo.url));
+  const irregular = routedTo !== undefined && line.method !== 'CONNECT' && isIrregularServer(routedTo.url);
+  const needsRelay = routed.respelt || irregular;
   const direct = operatorsRoute || (onItsRoute && !needsRelay);
   const decision = await context.policy.decide({
     method: line.method,

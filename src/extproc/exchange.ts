@@ -17,7 +17,7 @@ import type { Tap } from '../engine/observation.ts';
 import type { Answer, BodyPlan, CachePlan, Outcome, Plan } from '../engine/plan.ts';
 import { cacheStatus, headersWithStatus, wantsWholeBody } from '../engine/present.ts';
 import { bodyInMemory, bodyTooLarge } from '../engine/request-body.ts';
-import { answerHeaders } from '../listener/answer-headers.ts';
+import { answerHeaders, unrepeated } from '../listener/answer-headers.ts';
 import { usableChallenges } from '../listener/connection-login.ts';
 import {
   CLIENT_LEFT_STATUS,
@@ -230,7 +230,10 @@ export class Exchange {
     return proceed(phase, { remove, interest: phase === 'requestHeaders' ? { responseHeaders: true } : undefined });
   }
 
-  async #onResponseHeaders(state: AtOrigin, { pseudo, headers, endOfStream }: HeadersMessage): Promise<HookMessage> {
+  async #onResponseHeaders(state: AtOrigin, message: HeadersMessage): Promise<HookMessage> {
+    const { pseudo, endOfStream } = message;
+    const repaired = unrepeated(message.headers);
+    const headers = { ...message.headers, ...repaired };
     state.status = Number(pseudo[':status']);
     state.headers = headers;
     const { origin } = this.#admitted.match;
@@ -240,7 +243,7 @@ export class Exchange {
     const tapped = await state.tap?.begin({ status: state.status, headers });
     state.outcome = tapped?.outcome ?? state.outcome;
     const set = { 'cache-status': cacheStatus(state.outcome, headers['cache-status']), ...usableChallenges(headers) };
-    Object.assign(set, answerHeaders(this.#admitted, headers));
+    Object.assign(set, repaired, answerHeaders(this.#admitted, headers));
     if (tapped?.wantsBody && !endOfStream) return proceed('responseHeaders', { set, interest: { responseBody: true } });
     state.bytes = endOfStream ? 0 : (contentLength(headers) ?? 0);
     await this.#endAtOrigin(state);

@@ -1,4 +1,5 @@
 import type { HeaderMap } from '../base/http.ts';
+import { SINGLE_VALUED } from '../base/response-repair.ts';
 import type { Routed } from '../protocols/router.ts';
 
 /**
@@ -18,6 +19,16 @@ function locationInPlace({ request: { inPlace, baseUrl } }: Routed, { location }
   if (!inPlace || !location || new URL(inPlace.url).host === inPlace.name) return undefined;
   const base = [inPlace.url, inPlace.url.replace(/^https?:/, '')].find((each) => location.startsWith(`${each}/`));
   return base && baseUrl + location.slice(base.length);
+}
+
+/** Envoy joins the copies of a header that the origin has sent twice, which makes another value of it. */
+export function unrepeated(headers: HeaderMap): HeaderMap {
+  const once: HeaderMap = {};
+  for (const [name, value] of Object.entries(headers)) {
+    const half = SINGLE_VALUED.test(name) ? value.slice(0, (value.length - 1) >> 1) : '';
+    if (half && [`${half},${half}`, `${half}, ${half}`].includes(value)) once[name] = half;
+  }
+  return once;
 }
 
 /** What either listener sets on an answer that has `headers`, beside `Cache-Status`. */

@@ -18,6 +18,7 @@ export const NAME = 'localhost';
 
 const spelt = ({ quirks }, path) => quirks.reduce((sofar, { spell }) => spell?.(sofar) ?? sofar, path);
 const headerOf = ({ quirks }) => quirks.find(({ header }) => header)?.header;
+const needsHttp1 = ({ quirks }) => quirks.some(({ http1 }) => http1);
 const repositoryUrl = (scene, { base }) => base + spelt(scene, `/repos/${scene.id}/app.git`);
 const digestsIn = (folder) =>
   readdirSync(folder).map((name) => `${name} ${sha256Hex(readFileSync(join(folder, name)))}`);
@@ -27,6 +28,7 @@ function gitOptions(scene, { env }, more = {}) {
   const config = Object.entries({
     'credential.helper': scene.password && helper,
     'http.extraHeader': headerOf(scene),
+    'http.version': needsHttp1(scene) ? 'HTTP/1.1' : undefined,
     ...more,
   }).filter(([, value]) => value !== undefined);
   const pairs = config.flatMap(([key, value], index) => [
@@ -59,18 +61,9 @@ const curling = (prefix, { folder = 'files', flags = [], ...more } = {}) => ({
   async run(scene, { base, env }) {
     const output = join(scratch('curl'), 'file');
     const args = [
-      ...[
-        '-sSfL',
-        '--compressed',
-        '--path-as-is',
-        '--cookie',
-        '',
-        '--cacert',
-        env.SSL_CERT_FILE,
-        '-o',
-        output,
-        ...flags,
-      ],
+      ...['-sSfL', '--compressed', '--path-as-is', '--cookie', ''],
+      ...['--cacert', env.SSL_CERT_FILE, '-o', output, ...flags],
+      ...(needsHttp1(scene) ? ['--http1.1'] : []),
       ...(scene.password ? ['-u', `${LOGIN.user}:${scene.password}`] : []),
       ...(headerOf(scene) ? ['-H', headerOf(scene)] : []),
       ...['-w', '%{http_code} %header{content-disposition}', base + spelt(scene, `/${folder}/${scene.id}/app/a.bin`)],

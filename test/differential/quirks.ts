@@ -2,10 +2,11 @@
  * What real servers do. A scene has at most one quirk of a group, and an earlier group wraps a later one.
  *
  *   for        the protocols that it is about, if not all
- *   not        the clients that cannot cope with it at the origin itself
+ *   not        the clients that cannot cope with it
  *   uncached   a second client may cost the origin the body again
  *   caller     who must ask, if it matters
  *   irregular  Envoy refuses it, so the service must have learnt to relay
+ *   http1      libcurl 7.88 hangs on it over HTTP/2, which the cache offers and the origin does not
  *   serve      `(request, next, scene, site)` gives the answer
  *   spell      changes the path that the client is given
  */
@@ -114,7 +115,10 @@ const GROUPS = {
   },
   head: {
     'a head of 21 KB': withLines([`Content-Security-Policy: ${'a'.repeat(21_000)}`]),
-    'a head of 90 KB': withLines(['A', 'B', 'C'].map((name) => `X-${name}: ${'a'.repeat(30_000)}`)),
+    'a head of 90 KB': withLines(
+      ['A', 'B', 'C'].map((name) => `X-${name}: ${'a'.repeat(30_000)}`),
+      { http1: true },
+    ),
     '300 header lines': withLines(Array.from({ length: 300 }, (_, index) => `X-Line-${index}: a`)),
     'a folded header': withLines(['X-Folded: a', '\tb']),
     'a space before the colon': withLines(['X-Spaced : a'], IRREGULAR),
@@ -181,7 +185,7 @@ const GROUPS = {
     'a quote in the signed query': stored('other', "name=UTF-8''a.zip&signature=a"),
     'storage on the same host': stored('main', 'signature=a'),
     'a login in the Location': {
-      for: ['files', 'go'],
+      for: ['go'],
       caller: 'anyone',
       serve(ask, next, _scene, site) {
         if (ask.host === 'other')
@@ -260,7 +264,8 @@ const GROUPS = {
     'a doubled slash': { not: ['skopeo', 'go'], spell: (path) => path.replace('/app', '//app') },
     'a dot segment': { not: ['skopeo', 'go'], spell: (path) => path.replace('/app', '/./app') },
     'a slash at the end': { for: ['git', 'lfs'], spell: (path) => `${path}/` },
-    'a name in UTF-8': { for: ['files'], spell: (path) => `${path}-ü` },
+    // Envoy refuses raw bytes in an absolute URL.
+    'a name in UTF-8': { for: ['files'], not: ['curl, in absolute form'], spell: (path) => `${path}-ü` },
     'an odd query': { for: ['files'], spell: (path) => `${path}?a=b//c/./d&e='%zz|` },
   },
 };

@@ -15,6 +15,9 @@ import { isLoggedIn, LOGIN, startSite } from './site.ts';
 const SCENES_AT_ONCE = 3;
 const HANG_MS = 60_000;
 const HUNG = { code: 'none', stderr: 'it hangs' };
+const NO_BASELINE = 'the origin itself gave';
+/** Some quirks defeat a client only together. More scenes than this mean that the site is broken. */
+const MAX_SHARE_WITHOUT_BASELINE = 0.05;
 const USUAL_WAYS = ['by prefix', 'in place', 'by prefix over TLS', 'in place over TLS', 'by the proxy', 'behind nginx'];
 /** One fits in the hook's own answer, and the other needs the stream port. */
 const SIZES = [3000, 300_000];
@@ -23,6 +26,7 @@ const CALLERS = {
   'with a login': { private: true, password: LOGIN.password },
 };
 
+export const waysOf = (client) => CLIENTS[client].ways ?? USUAL_WAYS;
 const suits = (name, quirk) => (quirk.for?.includes(CLIENTS[name].protocol) ?? true) && !quirk.not?.includes(name);
 
 /**
@@ -32,7 +36,7 @@ const suits = (name, quirk) => (quirk.for?.includes(CLIENTS[name].protocol) ?? t
 export function scenesFor(seed, { quirksAtOnce, only = /./, clients = Object.keys(CLIENTS) }) {
   return clients.flatMap((client) => {
     const random = seeded(seed, client);
-    const ways = random.shuffled(CLIENTS[client].ways ?? USUAL_WAYS);
+    const ways = random.shuffled(waysOf(client));
     const left = random.shuffled(QUIRKS.filter((quirk) => suits(client, quirk) && only.test(quirk.name)));
     const scenes = [];
     while (left.length > 0) {
@@ -75,7 +79,7 @@ export async function startWorld(t, more = '') {
   const authorities = join(scratch('trust'), 'ca.pem');
   writeFileSync(authorities, readFileSync(site.caFile) + readFileSync(stack.caFile) + stack.proxyCa);
   const trust = { SSL_CERT_FILE: authorities, GIT_SSL_CAINFO: authorities, NODE_EXTRA_CA_CERTS: undefined };
-  const byProxy = { ...trust, https_proxy: stack.url, http_proxy: stack.url };
+  const byProxy = { ...trust, https_proxy: stack.url, http_proxy: stack.url, no_proxy: '127.0.0.1' };
   const routeFor = (way, prefix) =>
     ({
       direct: { base: site.url, env: trust, direct: true },
@@ -94,6 +98,10 @@ const isBodySent = (noted) =>
   noted.status === 200 &&
   (noted.method === 'GET' ? isBody(noted) : /want /.test(noted.body) && noted.answerBytes > 500);
 
+/** In place, the client follows a redirect itself, and no strategy covers the storage's path. */
+const isPassedOn = ({ client, way }, { url }) =>
+  client.startsWith('curl') && /in place|by the proxy/.test(way) && url.startsWith('/storage');
+
 /** Gives what went wrong, if anything did. */
 async function play({ site, routeFor }, planned) {
   const client = CLIENTS[planned.client];
@@ -108,14 +116,16 @@ async function play({ site, routeFor }, planned) {
     `exit code ${code}: ${stderr.trim().slice(-400)}\n${requests.map(({ status, method, url }) => `  ${status} ${method} ${url}`).join('\n')}`;
 
   const direct = await run('direct');
-  if (direct.code !== 0) return `the origin itself gave ${said(direct)}`;
+  if (direct.code !== 0) return `${NO_BASELINE} ${said(direct)}`;
   for (const round of ['cold', 'warm']) {
     const cached = await run(scene.way);
     if (cached.code !== 0) return `${round}, ${said(cached)}`;
     if (!isDeepStrictEqual(cached.content, direct.content)) return `${round}, ${cached.content} for ${direct.content}`;
     const mayRefetch = round === 'cold' || client.uncached || scene.quirks.some(({ uncached }) => uncached);
     // A client that is redirected past the cache fetches for itself, and Envoy marks all else.
-    const refetched = cached.requests.filter((noted) => isBodySent(noted) && noted.headers['x-request-id']);
+    const refetched = cached.requests.filter(
+      (noted) => isBodySent(noted) && noted.headers['x-request-id'] && !isPassedOn(scene, noted),
+    );
     if (!mayRefetch && refetched.length > 0) return `warm, the body was fetched again, with ${said(cached)}`;
     const leaked = cached.requests.find(
       ({ host, headers }) =>
@@ -136,7 +146,6 @@ export async function assertNoDifference(world, scenes) {
         const difference = await play(world, scene);
         const quirks = scene.quirks.map(({ name }) => name).join(' + ');
         if (difference) differences.push(`${scene.client}, ${scene.way}, ${scene.caller}; ${quirks}: ${difference}`);
-        if (difference && process.env.LIVE) console.log(differences.at(-1));
       }
     };
     await Promise.all(Array.from({ length: SCENES_AT_ONCE }, work));
@@ -147,6 +156,7 @@ export async function assertNoDifference(world, scenes) {
   const quirks = QUIRKS.filter(({ name }) => name === 'the length twice');
   await playAll([{ client: 'curl', way: 'by prefix', caller: 'anyone', sizeBytes: 1, quirks }]);
   await playAll(scenes.filter(isIrregular));
-  if (differences.length > 0)
+  const excused = differences.filter((text) => text.includes(NO_BASELINE)).length;
+  if (differences.length > excused || excused > scenes.length * MAX_SHARE_WITHOUT_BASELINE)
     assert.fail(`${differences.length} of ${scenes.length} scenes differ\n\n${differences.join('\n\n')}`);
 }

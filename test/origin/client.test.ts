@@ -7,6 +7,7 @@ import { it } from 'node:test';
 import { closeBody, collectBody } from '../../src/base/http.ts';
 import { proxyFor } from '../../src/base/proxy-environment.ts';
 import { parseConfig } from '../../src/config/load.ts';
+import { READ_AHEAD_BYTES } from '../../src/origin/batching.ts';
 import { OriginClient } from '../../src/origin/client.ts';
 import { Connections } from '../../src/origin/connections.ts';
 import { MAX_FILLS_PER_ORIGIN } from '../../src/origin/fill-places.ts';
@@ -184,4 +185,27 @@ it('limits the fills from one origin, and frees a place when a body is closed', 
   closeBody(open[0].body);
   assert.equal((await waiting).status, 200);
   assert.equal(server.requests.length, MAX_FILLS_PER_ORIGIN + 1);
+});
+
+it('keeps a whole body for a slow reader when the server closes straight after it, and still sees a cut', async (t) => {
+  const body = randomBytes(READ_AHEAD_BYTES + 1);
+  const closes = [];
+  const server = await serverFor(t, ({ url, socket }) => {
+    const [, missing, connection] = url.split('/');
+    socket.write(`HTTP/1.1 200 OK\r\nConnection: ${connection}\r\nContent-Length: ${body.length}\r\n\r\n`);
+    socket.end(body.subarray(0, body.length - Number(missing)), closes.shift());
+  });
+  const get = clientFor(t, listing(server));
+  const readLate = async (path) => {
+    const closed = new Promise((resolve) => closes.push(resolve));
+    const reply = await get(server.url + path);
+    await closed;
+    // Each turn of the event loop reads what has reached the socket.
+    for (let turns = 0; turns < 50; turns++) await new Promise(setImmediate);
+    return bodyOf(reply);
+  };
+  for (const connection of ['keep-alive', 'close']) {
+    assert.ok(body.equals(await readLate(`/0/${connection}`)));
+    await assert.rejects(readLate(`/2/${connection}`), { code: 'origin-cut' });
+  }
 });

@@ -16,7 +16,16 @@ import { variantOf } from './freshness.ts';
 import { withoutCookies } from './headers.ts';
 import { type BodyIdentity, hasIdentity, identityOf } from './identity.ts';
 import { factReply, type LookUp, lookUp } from './look-up.ts';
-import { addressOf, admitWhole, fetchWhole, insteadOfFill, passPlan, storedPlan } from './stored.ts';
+import {
+  type Admit,
+  addressOf,
+  admitWhole,
+  fetchWhole,
+  insteadOfFill,
+  passPlan,
+  storedPlan,
+  withSelection,
+} from './stored.ts';
 
 /** What the origin told one caller of a file. */
 interface Description {
@@ -57,6 +66,10 @@ function identifiedPlan(
   const owner = identity.shared ? '' : download.credential;
   // Variants may have one ETag, but never one digest.
   const variant = identity.byDigest ? '' : variantOf(download, headers);
+  const admit: Admit = (reply) => {
+    const declined = whyNotStorable(reply) ?? (hasIdentity(reply, identity) ? undefined : 'other-etag');
+    return declined ? { declined } : admitWhole(reply, {});
+  };
   return {
     kind: 'cache',
     address: addressOf(download, owner, 'identity-2', identity.name, variant),
@@ -65,11 +78,8 @@ function identifiedPlan(
     foundStale: found.stale,
     source: insteadOfFill(download) ?? {
       kind: 'source',
-      open: ({ signal }) => fetchWhole(download, signal),
-      admit(reply) {
-        const declined = whyNotStorable(reply) ?? (hasIdentity(reply, identity) ? undefined : 'other-etag');
-        return declined ? { declined } : admitWhole(reply, {});
-      },
+      open: async ({ signal }) => withSelection(download, await fetchWhole(download, signal), admit, signal),
+      admit,
       checksAccess: true,
       recordable: false,
     },

@@ -28,6 +28,10 @@ import { confirmsHeld, freshnessOf, variantOf } from './freshness.ts';
 import { headersForWholeBody, isCookieSetter, withoutCookies, withoutLifetime } from './headers.ts';
 import { statedSha256 } from './identity.ts';
 
+export type Admit = (reply: Fetched) => Admission | { readonly declined: string };
+
+const SELECTS_A_PART = /^(range|if-(range|match|unmodified-since))$/;
+
 /** `owner` is the credential that the entry is for, or empty. */
 export function addressOf(download: Download, owner: string, ...key: string[]): EntryAddress {
   return {
@@ -63,6 +67,22 @@ export function fetchWhole(download: Download, signal: AbortSignal, extra: Heade
   return download.fetch({ method: 'GET', headers, signal, fill: true, resume: 'validator' });
 }
 
+/** The engine cuts a range only from a body that it keeps and knows the length of, so the origin has to cut any other. */
+export async function withSelection(
+  download: Download,
+  whole: DownloadReply,
+  admit: Admit,
+  signal: AbortSignal,
+): Promise<DownloadReply> {
+  const selection = filterHeaders(download.headers, (name) => SELECTS_A_PART.test(name));
+  if (whole.status !== 200 || Object.keys(selection).length === 0) return whole;
+  const needsLength = ![undefined, 'bytes=0-'].includes(selection.range);
+  const admission = admit(whole);
+  if (!('declined' in admission) && !(needsLength && admission.sizeBytes === undefined)) return whole;
+  closeBody(whole.body);
+  return fetchWhole(download, signal, selection);
+}
+
 /** Keeps an answer only if its end can be told from a cut. */
 export function admitWhole(reply: Fetched, headers: HeaderMap): Admission | { readonly declined: string } {
   const { status } = reply;
@@ -90,7 +110,7 @@ export function storedPlan(download: Download, variant?: string): CachePlan {
   /** Only the plan of the caller who asked the origin learns them, so they reach nobody else. */
   let cookies: HeaderMap = {};
 
-  const admit = (reply: Fetched): ReturnType<Source['admit']> => {
+  const admit: Admit = (reply) => {
     const judged = download.keepsAbsence && reply.status === 404 ? { ...reply, status: 200 } : reply;
     // An error that may be stored must still not replace a file that could stand in for the origin.
     const declined = stale?.status === 200 && isOutage(reply.status) ? 'origin-status' : whyNotStorable(judged);
@@ -113,14 +133,7 @@ export function storedPlan(download: Download, variant?: string): CachePlan {
         throw error;
       });
     }
-    const selection = filterHeaders(download.headers, (name) =>
-      /^(range|if-(range|match|unmodified-since))$/.test(name),
-    );
-    if (reply.status === 200 && Object.keys(selection).length > 0 && 'declined' in admit(reply)) {
-      // The engine cuts ranges only from what it keeps, so the origin has to cut this one.
-      closeBody(reply.body);
-      reply = await fetchWhole(download, signal, selection);
-    }
+    reply = await withSelection(download, reply, admit, signal);
     cookies = filterHeaders(reply.headers, isCookieSetter);
     return reply;
   };

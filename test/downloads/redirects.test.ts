@@ -1,0 +1,165 @@
+// Where a login and a cookie may follow a redirect, in each strategy that follows one.
+import assert from 'node:assert/strict';
+import { after, before, describe, it } from 'node:test';
+import { packument } from '../packages/support.ts';
+import { basic } from '../support/http.ts';
+import { startStack } from '../support/stack.ts';
+import { everythingKept, sendFile, startOrigin } from './support.ts';
+
+const LOGIN = { authorization: basic('ci', 'secret'), cookie: 'own=1' };
+const OPERATOR = basic('operator', 'secret');
+const POLICY = `opa {\n policy = <<EOF
+package cachew.authz
+allow if not contains(input.repository, "forbidden")
+lend := true
+EOF\n}`;
+const CONTENT = 'module example.test/app\n';
+
+let origin;
+let other;
+let unlisted;
+let stack;
+let count = 0;
+
+/** Each gives a file's path at the origin, and how a client asks the cache for it. */
+const STRATEGIES = {
+  hermit: (name) => [`/any/${name}`, `/hermit/files.test/any/${name}`],
+  host: (name) => [`/site/${name}`, `/files.test/site/${name}`],
+  gomod: (name) => ['/go', '/gomod'].map((base) => `${base}/example.test/${name}/@v/v1.0.0.mod`),
+  proxy: (name) => [`/any/${name}`, `http://files.test/any/${name}`],
+  npm(name) {
+    const path = `/npm/${name}/-/${name}-1.0.0.tgz`;
+    origin.file(`/npm/${name}`, packument(name, { '1.0.0': { url: `https://files.test${path}`, bytes: CONTENT } }));
+    return [path, `/files.test${path}`];
+  },
+};
+
+before(async () => {
+  [origin, other, unlisted] = await Promise.all([startOrigin(), startOrigin(), startOrigin()]);
+  const config = `${POLICY}
+    origin "files.test" {\n url = "${origin.url}"\n hermit = true\n logins = "first"\n}
+    origin "other.test" {\n url = "${other.url}"\n hermit = true\n logins = "first"\n}
+    strategy hermit {}
+    strategy gomod { proxy = "${origin.url}/go" }
+    strategy npm "https://files.test/npm" {}
+    strategy host "https://files.test/site" {}
+    strategy host "https://files.test/lent" {\n lend = true\n headers = { "Authorization" = "${OPERATOR}" }\n}`;
+  stack = await startStack({ config, proxy: true });
+});
+
+after(async () => {
+  await stack.close();
+  for (const server of [origin, other, unlisted]) server.close();
+});
+
+/** Follows, with the same headers, a redirect to another path of the cache. */
+async function get(target, headers = {}) {
+  const [base = ''] = /^http:\/\/[^/]+/.exec(target) ?? [];
+  const answer = await stack.request(target, { headers: { ...headers, ...(base && { host: 'files.test' }) } });
+  return answer.headers.location?.startsWith('/') ? get(base + answer.headers.location, headers) : answer;
+}
+
+const guard = (path, allows, headers = {}) =>
+  origin.on(path, (incoming, response) =>
+    allows(incoming.headers) ? sendFile(incoming, response, CONTENT, headers) : response.writeHead(403).end(),
+  );
+const hasLogin = ({ authorization }) => authorization === LOGIN.authorization;
+const secretsSentTo = (server, path) =>
+  server.seen(path).flatMap(({ headers }) => [headers.authorization, headers.cookie].filter(Boolean));
+
+for (const [strategy, place] of Object.entries(STRATEGIES)) {
+  describe(strategy, () => {
+    const newFile = () => [`/store/${++count}`, ...place(`app${count}`)];
+
+    it('takes a login to a target on the same host, and keeps what it gets from those who have none', async () => {
+      const [target, path, asked] = newFile();
+      origin.status(path, 302, { location: target });
+      guard(target, hasLogin, { 'cache-control': 'public, max-age=600' });
+      for (const _ of [1, 2]) assert.equal((await get(asked, LOGIN)).text, CONTENT);
+      assert.equal(origin.bodiesSent(target), 1);
+      assert.equal((await get(asked)).status, 403);
+    });
+
+    it('takes no login or cookie to another port, nor back from there', async () => {
+      const [target, path, asked] = newFile();
+      origin.status(path, 302, { location: other.url + target, 'set-cookie': 'session=1; Path=/' });
+      other.status(target, 302, { location: origin.url + target });
+      guard(target, () => false);
+      await get(asked, LOGIN);
+      assert.ok(other.seen(target).length > 0);
+      assert.deepEqual(secretsSentTo(other, target), []);
+      assert.doesNotMatch(secretsSentTo(origin, target).join(), /Basic|own=1/);
+    });
+
+    it('sends the cookie that a redirect sets, and stores neither it nor what it opens', async () => {
+      const [target, path, asked] = newFile();
+      origin.status(path, 302, { location: target, 'set-cookie': `pass=for-${count}; Path=/` });
+      guard(target, ({ cookie }) => cookie === `pass=for-${count}`, { 'cache-control': 'public, max-age=600' });
+      for (const _ of [1, 2]) {
+        const { text, headers } = await get(asked);
+        assert.equal(text, CONTENT);
+        assert.match(headers['cache-status'], /detail=set-cookie/);
+      }
+      assert.equal(everythingKept(stack).includes(`for-${count}`), false);
+    });
+
+    it('still stores a file whose redirect sets a cookie that it does not need', async () => {
+      const [target, path, asked] = newFile();
+      origin.status(path, 302, { location: target, 'set-cookie': 'node=7; Path=/' });
+      origin.file(target, CONTENT);
+      for (const _ of [1, 2]) assert.equal((await get(asked)).text, CONTENT);
+      assert.deepEqual([origin.bodiesSent(target), secretsSentTo(origin, target)], [1, []]);
+    });
+
+    it('asks for a target in raw UTF-8 by its bytes', async () => {
+      const [target, path, asked] = newFile();
+      origin.status(path, 302, { location: Buffer.from(`${target}/päck`).toString('latin1') });
+      origin.file(`${target}/p%C3%A4ck`, CONTENT);
+      assert.equal((await get(asked)).text, CONTENT);
+    });
+
+    it('reaches no private address that the config does not name', async () => {
+      const [target, path, asked] = newFile();
+      origin.status(path, 302, { location: unlisted.url + target });
+      assert.notEqual((await get(asked, LOGIN)).status, 200);
+      assert.deepEqual(unlisted.requests, []);
+    });
+
+    it('gives a caller the file when its HEAD is refused or dropped', async () => {
+      for (const refuse of [(response) => response.writeHead(404).end(), (response) => response.destroy()]) {
+        const [, path, asked] = newFile();
+        origin.on(path, (incoming, response) => {
+          if (!hasLogin(incoming.headers)) return response.writeHead(401).end();
+          return incoming.method === 'HEAD' ? refuse(response) : sendFile(incoming, response, CONTENT);
+        });
+        assert.equal((await get(asked, LOGIN)).text, CONTENT);
+        // A second login needs a grant of its own for what is now held.
+        assert.equal((await get(asked, { authorization: LOGIN.authorization })).text, CONTENT);
+      }
+    });
+  });
+}
+
+it('a login follows no redirect to a name that the policy denies', async () => {
+  for (const strategy of ['hermit', 'host', 'proxy']) {
+    const [[path, asked], [target]] = [`app${++count}`, 'forbidden'].map(STRATEGIES[strategy]);
+    origin.status(path, 302, { location: target });
+    guard(target, hasLogin);
+    assert.match((await get(asked, LOGIN)).headers['cache-status'], /detail=denied/, strategy);
+    assert.deepEqual(origin.seen(target), []);
+  }
+});
+
+it("the operator's login does not follow a redirect out of the strategy that lends it", async () => {
+  origin.status('/lent/out', 302, { location: '/admin', 'set-cookie': 'session=operator; Path=/' });
+  guard('/admin', ({ authorization, cookie }) => authorization || cookie);
+  const { status, headers } = await get('/files.test/lent/out');
+  assert.deepEqual([status, headers['set-cookie'], secretsSentTo(origin, '/admin')], [403, undefined, []]);
+});
+
+it('under host, the client gets a cookie that a redirect within the strategy sets', async () => {
+  origin.status('/site/enter', 302, { location: '/site/inside', 'set-cookie': 'session=1; Path=/' });
+  const { headers } = await stack.request('/files.test/site/enter');
+  assert.equal(headers.location, '/files.test/site/inside');
+  assert.deepEqual(headers['set-cookie'], ['session=1; Path=/files.test/site']);
+});
