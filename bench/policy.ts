@@ -73,8 +73,7 @@ const signed = await openRules(lifetime, 'allow if io.jwt.decode_verify(input.he
 
 const us = await sideBySide(5, {
   hit: await smallHits(),
-  'the default policy, 1,000 clients': () => decisionUs(standard, DECISIONS, 1000),
-  'the default policy, every client new': () => decisionUs(standard, DECISIONS, Infinity),
+  'the default policy': () => decisionUs(standard, DECISIONS, 1000),
   'a policy with 10 CIDRs, a glob, a regex and a hash': () => decisionUs(custom, DECISIONS / 10, 1000),
   'a policy that verifies an RS256 token': () => decisionUs(signed, DECISIONS / 10, 1000, { token: issuer.token({}) }),
 });

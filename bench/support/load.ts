@@ -32,8 +32,8 @@ export async function burst(url, requests) {
   return { seconds: Math.max(...rows.map((row) => row[2])), firstByteMs: 1000 * rows[0][1] };
 }
 
-/** From wrk, over 32 connections. Any answer but a success fails the run. */
-export async function requestsPerSecond(url, { method = 'GET', headers = {}, body = undefined } = {}, seconds = 5) {
+/** Gives what wrk prints. Any answer but a success fails the run. */
+async function wrk(url, { method = 'GET', headers = {}, body = undefined }, args) {
   const script = join(scratch('wrk'), 'request.lua');
   const headerLines = Object.entries(headers).map(
     ([name, value]) => `wrk.headers[${JSON.stringify(name)}] = ${JSON.stringify(value)}`,
@@ -42,7 +42,19 @@ export async function requestsPerSecond(url, { method = 'GET', headers = {}, bod
     script,
     [`wrk.method = "${method}"`, ...headerLines, body ? `wrk.body = ${JSON.stringify(String(body))}` : ''].join('\n'),
   );
-  const output = await mustRun(await debianTool('wrk', 'wrk'), ['-t1', '-c32', `-d${seconds}s`, '-s', script, url]);
+  const output = await mustRun(await debianTool('wrk', 'wrk'), ['-t1', ...args, '-s', script, url]);
   assert.doesNotMatch(output, /Non-2xx|Socket errors/);
-  return Number(/Requests\/sec:\s*([\d.]+)/.exec(output)[1]);
+  return output;
+}
+
+/** Over 32 connections. */
+export async function requestsPerSecond(url, request = {}, seconds = 5) {
+  return Number(/Requests\/sec:\s*([\d.]+)/.exec(await wrk(url, request, ['-c32', `-d${seconds}s`]))[1]);
+}
+
+/** Of one request after another. */
+export async function medianLatencyMs(url, request, seconds) {
+  const output = await wrk(url, request, ['-c1', `-d${seconds}s`, '--latency']);
+  const [, value, unit] = /^\s*50%\s+([\d.]+)(us|ms|s)/m.exec(output);
+  return Number(value) * { us: 0.001, ms: 1, s: 1000 }[unit];
 }

@@ -16,7 +16,7 @@ export async function startPlainEnvoy(upstreamUrl) {
   const bootstrap = envoyBootstrap({ config, environment: {}, extproc: config.bind, stream: config.bind });
   bootstrap.static_resources.listeners[0].filter_chains[0].filters[0].typed_config.http_filters.shift();
   const envoy = await startEnvoy(bootstrap, port);
-  return { url: `http://127.0.0.1:${port}`, pid: envoy.pid, stop: () => envoy.stop() };
+  return { url: `http://127.0.0.1:${port}`, stop: () => envoy.stop() };
 }
 
 /** The same Envoy as the cache has, with a hook that answers every request with the same 2 KB. It reads a POST's body. */
@@ -30,7 +30,7 @@ export async function startConstantHook(method) {
   const bootstrap = envoyBootstrap({ config, environment: {}, extproc: address, stream: address });
   for (const cluster of bootstrap.static_resources.clusters) delete cluster.health_checks;
   const envoy = await startEnvoy(bootstrap, port);
-  return { url: `http://127.0.0.1:${port}`, hook, envoy, close: () => Promise.all([envoy.stop(), hook.stop()]) };
+  return { url: `http://127.0.0.1:${port}`, pid: hook.pid, close: () => Promise.all([envoy.stop(), hook.stop()]) };
 }
 
 /** The limit to compare with: Envoy in front of nginx. It answers GET and POST from `root`. */
@@ -56,7 +56,6 @@ export async function startEnvoyToNginx() {
   return {
     root,
     url: envoy.url,
-    envoyPid: envoy.pid,
     nginxUrl: `http://127.0.0.1:${nginxPort}`,
     close: () => Promise.all([envoy.stop(), nginx.stop()]),
   };

@@ -45,8 +45,13 @@ export class FetchAnswerDecoder {
 
   /** Throws if the framing breaks inside a pack. */
   *decode(chunk: Buffer): Generator<AnswerPart> {
-    this.#decoder.push(chunk);
-    for (let packet = this.#nextPacket(); packet; packet = this.#nextPacket()) yield this.#read(packet);
+    const lacking = this.state === 'pack' ? this.#decoder.lackingBytes : 0;
+    const pieces =
+      lacking > 0 && lacking < chunk.length ? [chunk.subarray(0, lacking), chunk.subarray(lacking)] : [chunk];
+    for (const piece of pieces) {
+      this.#decoder.push(piece);
+      for (let packet = this.#nextPacket(); packet; packet = this.#nextPacket()) yield this.#read(packet);
+    }
     if (this.state !== 'raw-pack' && this.state !== 'failed') return;
     const rest = this.#decoder.takePending();
     if (rest.length > 0) yield { kind: this.state === 'failed' ? 'unknown' : 'pack', data: rest, raw: rest };

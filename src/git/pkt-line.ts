@@ -42,6 +42,13 @@ export class PktLineDecoder {
     return this.#buffer.subarray(this.#offset);
   }
 
+  /** What the pending packet still needs, or 0 if that is not known. Pushing just that much saves copying the rest. */
+  get lackingBytes(): number {
+    const header = this.#buffer.toString('latin1', this.#offset, this.#offset + HEADER_BYTES);
+    const lacking = Number.parseInt(header, 16) - (this.#buffer.length - this.#offset);
+    return header.length === HEADER_BYTES && lacking > 0 ? lacking : 0;
+  }
+
   push(chunk: Buffer): void {
     this.#buffer = this.#offset === this.#buffer.length ? chunk : Buffer.concat([this.pending, chunk]);
     this.#offset = 0;

@@ -14,7 +14,7 @@ import { CacheError } from '../base/errors.ts';
 import type { ByteRange } from '../base/http.ts';
 import type { Readable } from './contract.ts';
 import { BlockChecksums, blocksAround, checksumMismatch } from './disk/entry-file.ts';
-import { FileReader, writeExactly } from './disk/file-reader.ts';
+import { FileReader, SMALL_CHUNK_BYTES, writeExactly } from './disk/file-reader.ts';
 import type { SpoolSpace } from './spool-space.ts';
 
 interface Follower {
@@ -79,15 +79,17 @@ export class Spool {
   /** Keeps `chunk`, so the caller must not change it. Throws once the spool has failed, or overflows with no reader. */
   async append(chunk: Buffer): Promise<void> {
     if (chunk.length === 0) return;
-    if (!this.#overflowed && !this.#failure) await this.#writeToFile(chunk);
-    if (this.#overflowed) await this.#waitForReaders();
+    const writing = this.#overflowed || this.#failure ? undefined : this.#writeToFile(chunk);
+    // All that came before is in the file, so readers can have this while it is written. A small one gains nothing.
+    const early = writing !== undefined && !this.#overflowed && chunk.length >= SMALL_CHUNK_BYTES;
+    if (early) this.#publish(chunk);
+    await writing;
+    if (this.#overflowed && !early) await this.#waitForReaders();
     if (this.#failure) throw this.#failure.error;
     if (this.#overflowed && this.#followers.size === 0) {
       throw new CacheError('no-room', 'the disk cache has no room for this body', { status: 507 });
     }
-    this.#tip = chunk;
-    this.#sizeBytes += chunk.length;
-    this.#grown.notify();
+    if (!early) this.#publish(chunk);
   }
 
   end(): void {
@@ -124,6 +126,12 @@ export class Spool {
       read: (range) => this.#read(follower, range ?? { start: 0, end: Number.POSITIVE_INFINITY }),
       close: () => this.#drop(follower),
     };
+  }
+
+  #publish(chunk: Buffer): void {
+    this.#tip = chunk;
+    this.#sizeBytes += chunk.length;
+    this.#grown.notify();
   }
 
   /** A reader that stalls for long while another is ready for more is cut off, before that one times out too. */

@@ -15,6 +15,7 @@ import { join } from 'node:path';
 import { describe, it } from 'node:test';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import fc from 'fast-check';
+import { deferred } from '../../src/base/async.ts';
 import { DiskTier } from '../../src/store/disk/disk.ts';
 import { LocalMetadataStore } from '../../src/store/local-metadata.ts';
 import { MemoryTier } from '../../src/store/memory.ts';
@@ -192,6 +193,28 @@ describe('a spool', () => {
       reader.close();
       await spool.release();
     }
+  });
+
+  it('gives its readers a large chunk while that is written, and the whole body if the write then fails', async (t) => {
+    const spool = await Spool.create(await spools());
+    const [prompt, late] = [spool.follow(), spool.follow()];
+    const parts = [100_000, 200_000, 300_000].map((size) => randomBytes(size));
+    await spool.append(parts[0]);
+    const write = deferred();
+    t.mock.method(spool.file, 'writev', () => write.promise);
+    const appended = spool.append(parts[1]);
+    const [early] = await drain(prompt.read({ start: 100_000, end: 300_000 }));
+    assert.ok(parts[1].equals(early));
+    prompt.close();
+    write.reject(new Error('the disk is full'));
+    await appended;
+    const reading = drain(late.read());
+    await spool.append(parts[2]);
+    spool.end();
+    assert.ok(Buffer.concat(parts).equals(Buffer.concat(await reading)));
+    assert.equal(spool.overflowed, true);
+    late.close();
+    await spool.release();
   });
 
   it('waits for a reader that pauses once it has overflowed', async (t) => {
