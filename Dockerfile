@@ -20,7 +20,7 @@ RUN apt-get update \
 COPY --from=opa /opa /usr/local/bin/opa
 COPY --from=build /build/package /opt/cachew
 # A new Docker volume takes its owner from the folder that it covers. The last four are docker-compose.yml's.
-RUN ln -s /opt/cachew/dist/cli/main.js /usr/local/bin/cachew \
+RUN ln -s /opt/cachew/dist/bin/cachew.cjs /usr/local/bin/cachew \
   && install -d -o 1000 -g 1000 -m 700 /var/lib/cachew /var/lib/cachew-secrets /var/lib/cachew-envoy /var/lib/cachew-redis /var/lib/cachew-ca
 ENV NODE_ENV=production CACHEW_CONFIG=/etc/cachew/cachew.hcl
 # A number, so that Kubernetes can tell that it is not root.

@@ -1,61 +1,89 @@
 // Plain `git clone` through git-remote-cachew, beside `git clone` from the origin.
 import assert from 'node:assert/strict';
-import { rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { createMachine } from '../test/client/machine.ts';
-import { git } from '../test/support/git.ts';
 import { startGitOrigin } from '../test/support/git-origin.ts';
 import { startStack } from '../test/support/stack.ts';
-import { addCommits, COMMITS_BEHIND, peakProbe } from './support/clones.ts';
-import { figure, report, seconds, settleDisk, sideBySide } from './support/measure.ts';
+import {
+  addCommits,
+  besideDirect,
+  COMMITS_BEHIND,
+  copyAndCheckOut,
+  peakProbe,
+  ROUNDS,
+  reportFirstClient,
+  reportLimit,
+  reportSpeed,
+  SLOW_ROUNDS,
+  timeClone,
+} from './support/clones.ts';
+import { figure, report, sideBySide } from './support/measure.ts';
 import { benchRepository } from './support/repository.ts';
 
-const ROUNDS = Number(process.env.BENCH_ROUNDS ?? 5);
+const URL = 'https://git.test/bench.git';
+const READY = /received a ready pack \(/;
+const MAX_TRIES = 10;
 
 const origin = await startGitOrigin();
 const { path } = await benchRepository(join(origin.root, 'bench.git'));
 await origin.create('tiny.git');
 const stack = await startStack({ config: `${origin.block()}strategy git { mirror = "never" }`, quiet: true });
-const machine = await createMachine().setUp(stack.url, '--helper');
-const THROUGH_HELPER = 'https://git.test/bench.git';
+const [stock, machine] = [createMachine(), await createMachine().setUp(stack.url, '--helper')];
 
 /** `says` proves which way the clone went, since the helper falls back without failing. */
-async function timeClone(url, flags, says, options = {}) {
-  settleDisk();
-  let cloned;
-  const taken = await seconds(async () => {
-    cloned = await machine.clone(url, flags, options);
-  });
+async function throughHelper(says, flags = [], { url = URL, env = {} } = {}) {
+  const cloned = await machine.clone(url, flags, { env });
   assert.match(cloned.stderr, says);
-  const tip = (cwd) => git(['rev-parse', 'HEAD'], { cwd });
-  if (url.endsWith('/bench.git')) assert.equal(await tip(cloned.cwd), await tip(path));
-  rmSync(cloned.cwd, { recursive: true });
-  return taken;
+  return cloned;
 }
 
-async function compare(what, flags, says, target) {
-  const first = await timeClone(THROUGH_HELPER, flags, says);
-  const { direct, helper } = await sideBySide(ROUNDS, {
-    direct: () => timeClone(`${origin.url}/bench.git`, flags, /^Cloning/),
-    helper: () => timeClone(THROUGH_HELPER, flags, says),
+const timed = (make) => () => timeClone(path, make);
+
+/** A clone that comes while the ready pack is being made goes the ordinary way. */
+async function firstFromReadyPack(flags) {
+  for (let tries = 0; tries < MAX_TRIES; tries++) {
+    const cloned = await machine.clone(URL, flags);
+    if (READY.test(cloned.stderr)) return cloned;
+  }
+  throw new Error('no ready pack was made');
+}
+
+async function compare(what, flags, slowRounds, target) {
+  await reportFirstClient(`the first ${what}`, slowRounds, {
+    stack,
+    url: URL,
+    stock: timed(() => stock.clone(`${stack.url}/git/git.test/bench.git`, flags)),
+    ours: timed(() => throughHelper(/making one for later clones|received a ready pack/, ['--verbose', ...flags])),
   });
-  const from = `${figure(helper)} s against ${figure(direct)} s; the first, which fills the cache, ${figure(first)} s`;
-  report(what, direct / helper, 'times as fast', { ...target, from });
+  const model = await firstFromReadyPack(flags);
+  const direct = timed(() => stock.clone(`${origin.url}/bench.git`, flags));
+  const times = await besideDirect(slowRounds, direct, {
+    limit: timed(() => copyAndCheckOut(model.cwd)),
+    helper: timed(() => throughHelper(READY, flags)),
+  });
+  reportLimit(`the limit of a ${what}`, times);
+  reportSpeed(what, times.helper, times, target(times));
+  return times;
 }
 
-async function helperPeakMb(url) {
+async function peakMb(url) {
   const probe = peakProbe();
-  await timeClone(url, [], /ready pack/, { env: probe.env });
+  await throughHelper(READY, [], { url, env: probe.env });
   return probe.peakMb();
 }
 
 try {
-  await compare('full clone', [], /ready pack \(/, { atLeast: 8 });
-  await compare('clone --depth=1', ['--depth=1'], /ready pack \(/, {});
-  const from = `${figure(await helperPeakMb('https://git.test/tiny.git'))} MB for a repository of three commits`;
-  report("the helper's peak memory", await helperPeakMb(THROUGH_HELPER), 'MB', { atMost: 150, from });
+  await compare('depth-1 clone', ['--depth=1'], ROUNDS, ({ direct, limit }) => ({
+    atLeast: Math.min(4, Number(figure((0.8 * direct) / limit))),
+  }));
+  const times = await compare('full clone', [], SLOW_ROUNDS, () => ({ atLeast: 18 }));
+
+  const from = `${figure(await peakMb('https://git.test/tiny.git'))} MB for a repository of three commits`;
+  report("the helper's peak memory", await peakMb(URL), 'MB', { atMost: 150, from });
+
   await addCommits(path, COMMITS_BEHIND);
-  await compare(`full clone, with a ready pack ${COMMITS_BEHIND} commits old`, [], /and a top-up/, { atLeast: 8 });
+  const { behind } = await sideBySide(ROUNDS, { behind: timed(() => throughHelper(/and a top-up/)) });
+  reportSpeed(`full clone, with a ready pack ${COMMITS_BEHIND} commits old`, behind, times);
 } finally {
   await stack.close();
   origin.close();

@@ -1,82 +1,78 @@
 // `cachew git restore`, beside `git clone` from the origin.
 import assert from 'node:assert/strict';
-import { rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { createMachine } from '../test/client/machine.ts';
-import { git } from '../test/support/git.ts';
 import { startGitOrigin } from '../test/support/git-origin.ts';
 import { scratch } from '../test/support/scratch.ts';
 import { startStack } from '../test/support/stack.ts';
-import { addCommits, COMMITS_BEHIND, peakProbe } from './support/clones.ts';
-import { figure, report, seconds, settleDisk, sideBySide } from './support/measure.ts';
+import {
+  addCommits,
+  besideDirect,
+  COMMITS_BEHIND,
+  copyAndCheckOut,
+  peakProbe,
+  ROUNDS,
+  reportFirstClient,
+  reportLimit,
+  reportSpeed,
+  SLOW_ROUNDS,
+  timeClone,
+} from './support/clones.ts';
+import { figure, report, sideBySide } from './support/measure.ts';
 import { benchRepository } from './support/repository.ts';
 
-const ROUNDS = Number(process.env.BENCH_ROUNDS ?? 5);
+const URL = 'https://git.test/bench.git';
+const CURRENT = /restored a snapshot \([^)]*\)\n/;
 
 const origin = await startGitOrigin();
 const { path } = await benchRepository(join(origin.root, 'bench.git'));
 await origin.create('tiny.git');
 const stack = await startStack({ config: origin.block(), tls: true, quiet: true });
 const machine = createMachine();
+const OVER_TLS = { cache: stack.tlsUrl, env: { GIT_SSL_CAINFO: stack.caFile } };
 
 /** `says` proves which way the restore went, since it falls back without failing. */
-async function restore(name, says, { url = stack.url, env = {} } = {}) {
+async function restore(says, { url = URL, cache = stack.url, env = {}, flags = [] } = {}) {
   const cwd = scratch('restored');
-  const args = ['git', 'restore', '--url', url, `https://git.test/${name}`, cwd];
-  const { code, stderr } = await machine.cachew(args, { env });
+  const { code, stderr } = await machine.cachew(['git', 'restore', '--url', cache, ...flags, url, cwd], { env });
   assert.equal(code, 0, stderr);
   assert.match(stderr, says);
   return { cwd };
 }
 
-async function time(make) {
-  settleDisk();
-  let cwd;
-  const taken = await seconds(async () => {
-    ({ cwd } = await make());
-  });
-  assert.equal(await git(['rev-parse', 'HEAD'], { cwd }), await git(['rev-parse', 'HEAD'], { cwd: path }));
-  const status = await seconds(async () => assert.equal(await machine.git(['status', '--porcelain'], { cwd }), ''));
-  rmSync(cwd, { recursive: true });
-  return { taken, status };
-}
+const timed = (make) => () => timeClone(path, make);
 
-async function compare(what, says, target) {
-  const first = await time(() => restore('bench.git', says));
-  const statuses = {};
-  const contender = (name, make) => async () => {
-    const { taken, status } = await time(make);
-    statuses[name] = status;
-    return taken;
-  };
-  const overTls = { url: stack.tlsUrl, env: { GIT_SSL_CAINFO: stack.caFile } };
-  const { direct, restored, secured } = await sideBySide(ROUNDS, {
-    direct: contender('direct', () => machine.clone(`${origin.url}/bench.git`)),
-    restored: contender('restored', () => restore('bench.git', says)),
-    secured: contender('secured', () => restore('bench.git', says, overTls)),
-  });
-  const from = `${figure(restored)} s against ${figure(direct)} s; the first, which fills the cache, ${figure(first.taken)} s`;
-  report(what, direct / restored, 'times as fast', { ...target, from });
-  report('the same over TLS, which the clone is spared', direct / secured, 'times as fast', {
-    from: `${figure(secured)} s`,
-  });
-  report('the first git status after it', statuses.restored, 's', {
-    from: `${figure(statuses.direct)} s after a clone`,
-  });
-}
-
-async function peakMb(name) {
+async function peakMb(url) {
   const probe = peakProbe();
-  await restore(name, /restored a snapshot/, { env: probe.env });
+  await restore(CURRENT, { url, env: probe.env, flags: ['--wait'] });
   return probe.peakMb();
 }
 
 try {
-  await compare('restore', /restored a snapshot \([^)]*\)\n/, { atLeast: 12 });
-  const from = `${figure(await peakMb('tiny.git'))} MB for a repository of three commits`;
-  report("restore's peak memory", await peakMb('bench.git'), 'MB', { atMost: 150, from });
+  await reportFirstClient('the first restore', SLOW_ROUNDS, {
+    stack,
+    url: URL,
+    stock: timed(() => machine.clone(`${stack.url}/git/git.test/bench.git`)),
+    ours: timed(() => restore(/none is held yet.*through the cache/)),
+  });
+
+  const model = await restore(CURRENT, { flags: ['--wait'] });
+  const direct = timed(() => machine.clone(`${origin.url}/bench.git`));
+  const times = await besideDirect(SLOW_ROUNDS, direct, {
+    limit: timed(() => copyAndCheckOut(model.cwd)),
+    plain: timed(() => restore(CURRENT)),
+    secured: timed(() => restore(CURRENT, OVER_TLS)),
+  });
+  reportLimit('the limit', times);
+  reportSpeed('restore', times.plain, times, { atLeast: 25 });
+  reportSpeed('the same over TLS, which the clone is spared', times.secured, times, { atLeast: 20 });
+
+  const from = `${figure(await peakMb('https://git.test/tiny.git'))} MB for a repository of three commits`;
+  report("restore's peak memory", await peakMb(URL), 'MB', { atMost: 150, from });
+
   await addCommits(path, COMMITS_BEHIND);
-  await compare(`restore, with a snapshot ${COMMITS_BEHIND} commits old`, /and caught up/, {});
+  const { behind } = await sideBySide(ROUNDS, { behind: timed(() => restore(/and caught up/)) });
+  reportSpeed(`restore, with a snapshot ${COMMITS_BEHIND} commits old`, behind, times);
 } finally {
   await stack.close();
   origin.close();

@@ -4,6 +4,9 @@ import { chmodSync, existsSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 
+/** Links that were made by hand may lead to these. */
+const UNBUNDLED_COMMANDS = ['dist/cli/main.js', 'dist/cli/git-remote-cachew.js'];
+
 const root = fileURLToPath(new URL('..', import.meta.url));
 const readJson = (path) => JSON.parse(readFileSync(join(root, path), 'utf8'));
 const run = (command, args) => execFileSync(command, args, { cwd: root, stdio: ['ignore', 2, 2] });
@@ -22,7 +25,8 @@ try {
   if (!dependenciesAreCurrent())
     run('npm', ['ci', '--global=false', '--include=dev', '--ignore-scripts', '--prefix', '.']);
   run(join(root, 'node_modules/.bin/tsc'), []);
-  for (const command of Object.values(readJson('package.json').bin)) {
+  await import('./bundle.mjs');
+  for (const command of [...Object.values(readJson('package.json').bin), ...UNBUNDLED_COMMANDS]) {
     if (existsSync(join(root, command))) chmodSync(join(root, command), 0o755);
   }
 } catch (error) {

@@ -3,13 +3,14 @@ import { messageOf } from '../base/errors.ts';
 import { runRemoteHelper } from './git/helper/helper.ts';
 import { tell } from './git/helper/output.ts';
 
-const [remote, url] = process.argv.slice(2);
-try {
+async function main([remote, url]: readonly string[]): Promise<number> {
   if (remote === undefined || url === undefined) {
     throw new Error('git runs this program for cachew::URL; turn it on with "cachew git setup --helper"');
   }
-  process.exit(await runRemoteHelper(remote, url));
-} catch (error) {
+  return runRemoteHelper(remote, url);
+}
+
+main(process.argv.slice(2)).then(process.exit, (error) => {
   tell(messageOf(error));
   process.exit(128);
-}
+});

@@ -1,19 +1,14 @@
 #!/usr/bin/env node
-import { Command } from 'commander';
-import { messageOf } from '../base/errors.ts';
-import { VERSION } from '../base/package.ts';
 import { addOperationsCommands } from './commands/admin.ts';
 import { addEnvCommand } from './commands/env.ts';
 import { addGitRestoreCommands } from './commands/git-restore.ts';
 import { addGitSetupCommands } from './commands/git-setup.ts';
 import { addObjectCommands } from './commands/objects.ts';
 import { addServerCommands } from './commands/server.ts';
+import { newProgram, runProgram } from './program.ts';
 
 // Each command loads its own code when it runs, so that a client command does not pay for the server's.
-const program = new Command('cachew')
-  .description('A cache for git, OCI images and downloads that runs behind Envoy')
-  .version(VERSION)
-  .showHelpAfterError('(run it with --help for the usage)');
+const program = newProgram();
 
 addServerCommands(program);
 addEnvCommand(program);
@@ -26,9 +21,4 @@ addObjectCommands(program);
 // A reader that stops early, as `head` does, is no fault.
 process.stdout.on('error', (error: NodeJS.ErrnoException) => process.exit(error.code === 'EPIPE' ? 0 : 1));
 
-try {
-  await program.parseAsync();
-} catch (error) {
-  process.stderr.write(`cachew: ${messageOf(error)}\n`);
-  process.exitCode = 1;
-}
+await runProgram(program);

@@ -18,12 +18,15 @@ export const MAX_FETCH_BYTES = 8 * MIB;
 
 const DIGEST_CHARACTERS = 64;
 const LENGTH_CHARACTERS = 8;
+export const HEADER_START_BYTES = DIGEST_CHARACTERS + LENGTH_CHARACTERS;
 const MAX_HEADER_BYTES = 16 * MIB;
 
 export interface PartFile {
   readonly sizeBytes: number;
   /** Git's own: the file's last bytes, which are the hash of the rest. */
   readonly checksum: string;
+  /** Only of a pack, and not in a part that release 0.1.0 stored. */
+  readonly gmac?: string;
 }
 
 export interface PartHeader {
@@ -57,16 +60,16 @@ export function encodeHeader(header: PartHeader): Buffer {
   return Buffer.from(sha256Hex(json) + json.length.toString(16).padStart(LENGTH_CHARACTERS, '0') + json);
 }
 
-/** `read` gives exactly that many bytes, or throws. */
-export async function readHeader(
-  read: (sizeBytes: number) => Promise<Buffer>,
-  format: ObjectFormat,
-): Promise<PartHeader> {
-  const start = (await read(DIGEST_CHARACTERS + LENGTH_CHARACTERS)).toString('latin1');
-  const sizeBytes = Number.parseInt(start.slice(DIGEST_CHARACTERS), 16);
-  if (!/^[0-9a-f]+$/.test(start) || sizeBytes > MAX_HEADER_BYTES) throw damaged('has a damaged header');
-  const json = await read(sizeBytes);
-  if (sha256Hex(json) !== start.slice(0, DIGEST_CHARACTERS)) throw damaged('has a damaged header');
+/** How much of the header follows its first `HEADER_START_BYTES`. */
+export function headerBytesAfter(start: Buffer): number {
+  const text = start.toString('latin1');
+  const sizeBytes = Number.parseInt(text.slice(DIGEST_CHARACTERS), 16);
+  if (!/^[0-9a-f]+$/.test(text) || sizeBytes > MAX_HEADER_BYTES) throw damaged('has a damaged header');
+  return sizeBytes;
+}
+
+export function parseHeader(start: Buffer, json: Buffer, format: ObjectFormat): PartHeader {
+  if (sha256Hex(json) !== start.toString('latin1', 0, DIGEST_CHARACTERS)) throw damaged('has a damaged header');
   const header: Partial<PartHeader> | null = JSON.parse(json.toString());
   if (header?.version !== FORMAT_VERSION) throw damaged('is in a format that this version does not know');
 

@@ -14,6 +14,7 @@ export const NO_BUNDLE_QUERY = 'bundle=no';
 
 export const COMMIT_HEADER = 'x-cachew-snapshot-commit';
 export const LAYOUT_HEADER = 'x-cachew-snapshot-layout';
+export const GMAC_HEADER = 'x-cachew-snapshot-pack-gmac';
 
 const FRAME_HEADER_BYTES = 6;
 export const BLOCK_HEADER_BYTES = 3;
@@ -27,6 +28,8 @@ export interface Layout {
   readonly sizes: readonly number[];
   /** The pack and the index end in checksums of their own. */
   readonly refsSha256: string;
+  /** It has a header of its own, which a snapshot of release 0.1.0 lacks. */
+  readonly packGmac?: string | undefined;
 }
 
 export interface WarmAnswer {

@@ -15,7 +15,7 @@ export function createMachine({ binary = undefined, helperOnPath = true } = {}) 
   const root = scratch('machine');
   const [home, bin] = ['home', 'bin'].map((name) => join(root, name));
   for (const folder of [home, bin]) mkdirSync(folder);
-  if (helperOnPath) symlinkSync(packagedFile('dist/cli/git-remote-cachew.js'), join(bin, 'git-remote-cachew'));
+  if (helperOnPath) symlinkSync(packagedFile('dist/bin/git-remote-cachew.cjs'), join(bin, 'git-remote-cachew'));
   if (binary) symlinkSync(binary, join(bin, 'git'));
   const files = { global: join(home, '.gitconfig'), system: join(root, 'gitconfig') };
   for (const file of Object.values(files)) writeFileSync(file, '');

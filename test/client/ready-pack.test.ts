@@ -6,12 +6,23 @@ import { Readable } from 'node:stream';
 import { after, before, describe, it } from 'node:test';
 import fc from 'fast-check';
 import { installParts } from '../../src/cli/git/helper/install.ts';
-import { encodeHeader } from '../../src/git/ready-pack-format.ts';
+import { encodeHeader, HEADER_START_BYTES } from '../../src/git/ready-pack-format.ts';
 import { findOnPath } from '../../src/tools/programs.ts';
 import { fetchPost, uploadPackPost, v2Body } from '../support/git.ts';
 import { startGitOrigin } from '../support/git-origin.ts';
 import { eventually, scratch } from '../support/scratch.ts';
 import { startStack } from '../support/stack.ts';
+
+/** Each chunk is only lent, as from a socket. */
+const downloadOf =
+  (...chunks) =>
+  async (take) => {
+    for (const chunk of chunks) {
+      const lent = Buffer.from(chunk);
+      if (take(lent) === 'enough') return;
+      lent.fill(0);
+    }
+  };
 
 describe('ready packs on the cache', () => {
   let origin;
@@ -108,28 +119,40 @@ describe('ready packs on the cache', () => {
 
   it('installs an answer however it is split, and nothing of one that has any bit flipped or is cut anywhere', async () => {
     const { body } = await ask('split.git', await (await origin.create('split.git')).head());
-    const position = fc.nat(body.length - 1);
     const install = async (bytes, at) => {
       const folder = scratch('pack');
       const outcome = await installParts(
-        Readable.from([bytes.subarray(0, at), bytes.subarray(at)]),
+        downloadOf(bytes.subarray(0, at), bytes.subarray(at)),
         folder,
         'sha1',
-        false,
+        true,
       ).then(
         () => 'installed',
         (error) => error.code,
       );
       return [outcome, readdirSync(folder).length];
     };
+    const headerEnd = body.indexOf('PACK');
+    const header = JSON.parse(body.toString('latin1', HEADER_START_BYTES, headerEnd));
+    const { gmac, ...packOfRelease } = header.pack;
+    assert.match(gmac, /^[0-9a-f]{32}$/);
+    const ofRelease = Buffer.concat([encodeHeader({ ...header, pack: packOfRelease }), body.subarray(headerEnd)]);
+    const position = fc.nat(ofRelease.length - 1);
     await fc.assert(
-      fc.asyncProperty(position, position, fc.nat(7), async (at, where, bit) => {
-        assert.deepEqual(await install(body, at), ['installed', 2]);
-        assert.deepEqual(await install(body.subarray(0, where), at), ['bad-ready-pack', 0]);
-        const changed = Buffer.from(body);
-        changed[where] ^= 1 << bit;
-        assert.deepEqual(await install(changed, at), ['bad-ready-pack', 0]);
-      }),
+      fc.asyncProperty(
+        fc.constantFrom(body, ofRelease),
+        position,
+        position,
+        fc.nat(7),
+        async (body, at, where, bit) => {
+          assert.deepEqual(await install(body, at), ['installed', 2]);
+          assert.deepEqual(await install(Buffer.concat([body, Buffer.alloc(1)]), at), ['bad-ready-pack', 0]);
+          assert.deepEqual(await install(body.subarray(0, where), at), ['bad-ready-pack', 0]);
+          const changed = Buffer.from(body);
+          changed[where] ^= 1 << bit;
+          assert.deepEqual(await install(changed, at), ['bad-ready-pack', 0]);
+        },
+      ),
       { seed: 7, numRuns: 60 },
     );
 
@@ -143,7 +166,7 @@ describe('ready packs on the cache', () => {
       [{ tips: undefined }, /malformed/],
     ]) {
       await assert.rejects(
-        installParts(Readable.from([encodeHeader({ ...good, ...change })]), scratch(), 'sha1', false),
+        installParts(downloadOf(encodeHeader({ ...good, ...change })), scratch(), 'sha1', false),
         message,
       );
     }

@@ -83,6 +83,22 @@ describe('cachew git setup', () => {
     });
   }
 
+  it("turns on parallel checkout with the helper, and leaves the user's own choice", async () => {
+    const machine = createMachine();
+    const workers = async () => (await machine.tryGit(['config', 'checkout.workers'])).stdout.trim();
+    for (const [flags, expected] of [
+      [[], ''],
+      [['--helper'], '0'],
+      [['--helper'], '0'],
+    ]) {
+      await machine.setUp(stack.url, ...flags);
+      assert.equal(await workers(), expected);
+    }
+    await machine.git(['config', '--system', 'checkout.workers', '1']);
+    await machine.setUp(stack.url, '--helper');
+    assert.equal(await workers(), '1');
+  });
+
   it('starts from no config file, and warns of a rule that beats its own', async () => {
     const machine = createMachine();
     rmSync(machine.files.global);
@@ -176,7 +192,7 @@ describe('cachew git setup', () => {
     await machine.git(['config', '--global', 'http.https://git.test/.extraHeader', 'Authorization: Bearer abc']);
     const ask = async (host, path) => {
       const input = `capability[]=authtype\nprotocol=http\nhost=${host}\npath=${path}\n`;
-      const program = packagedFile('dist/cli/setup/git-credential-cachew.js');
+      const program = packagedFile('dist/bin/git-credential-cachew.cjs');
       return (await run(process.execPath, [program, 'get'], { env: machine.env, cwd: machine.root, input })).stdout;
     };
     const cache = `127.0.0.1:${stack.port}`;

@@ -4,7 +4,7 @@ import { createHash, randomBytes } from 'node:crypto';
 import { existsSync, mkdirSync, readdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { after, before, describe, it } from 'node:test';
-import { formatLayout, LAYOUT_HEADER, leadingMembers } from '../../src/git/snapshot-format.ts';
+import { formatLayout, GMAC_HEADER, LAYOUT_HEADER, leadingMembers } from '../../src/git/snapshot-format.ts';
 import { leadingFrame } from '../../src/protocols/git/snapshots/leading-frame.ts';
 import { createMachine } from '../client/machine.ts';
 import { GIT_ENV, git } from '../support/git.ts';
@@ -22,6 +22,12 @@ const flipped = (at) => (answer, response) => {
   answer.body[at(answer.body)] ^= 0x10;
   send(answer, response);
 };
+const withoutGmac =
+  (meddle) =>
+  ({ headers: { [GMAC_HEADER]: gmac, ...headers }, ...answer }, response) => {
+    assert.ok(gmac);
+    meddle({ ...answer, headers }, response);
+  };
 const cut = ({ status, headers, body }, response, sizeBytes) =>
   response.writeHead(status, headers).write(body.subarray(0, sizeBytes), () => response.destroy());
 
@@ -64,6 +70,12 @@ export function describeRestoreFaults(findGit = async () => undefined) {
 
     for (const [what, [meddle, why]] of Object.entries({
       'a flipped bit in the pack': [flipped(() => 150_000), 'pack that does not match'],
+      'a flipped bit in a pack that has no GMAC': [withoutGmac(flipped(() => 150_000)), 'pack that does not match'],
+      'a GMAC that does not match': [
+        (answer, response) =>
+          send({ ...answer, headers: { ...answer.headers, [GMAC_HEADER]: '0'.repeat(32) } }, response),
+        'pack that does not match',
+      ],
       'a flipped bit in a commit': [flipped((body) => body.indexOf('PACK') + 30), 'pack that does not match'],
       'a flipped bit in the index': [flipped((body) => body.indexOf('\xfftOc\0', 0, 'latin1') + 1100), 'index that'],
       'a flipped bit in the refs': [flipped((body) => body.indexOf('# pack-refs') + 50), 'refs that do not match'],

@@ -6,7 +6,7 @@ import { readFileSync } from 'node:fs';
 import { connect, createServer } from 'node:net';
 import { packagedFile } from '../../src/base/package.ts';
 
-export const CLI = packagedFile('dist/cli/main.js');
+export const CLI = packagedFile('dist/bin/cachew.cjs');
 
 const running = new Set();
 process.once('exit', () => {

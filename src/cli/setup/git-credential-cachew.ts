@@ -4,10 +4,12 @@ import { messageOf } from '../../base/errors.ts';
 import { answerCredentialRequest } from '../git/setup/credential-helper.ts';
 import { formatCredential, parseCredential } from '../git/transport/credentials.ts';
 
-try {
+async function main(): Promise<void> {
   const request = parseCredential(await text(process.stdin));
   process.stdout.write(formatCredential(await answerCredentialRequest(process.argv[2] ?? '', request)));
-} catch (error) {
+}
+
+main().catch((error) => {
   process.stderr.write(`cachew: ${messageOf(error)}\n`);
   process.exitCode = 1;
-}
+});

@@ -7,14 +7,15 @@ import { contentLength, toHeaderMap } from '../../../base/http.ts';
 import { formatBytes } from '../../../base/units.ts';
 import { ABSENT_STATUS, ifAbsentHeaders } from '../../../git/if-absent.ts';
 import { DELIMITER, FLUSH, pktLine } from '../../../git/pkt-line.ts';
-import { isFirstFetch, READY_PACK_ENDPOINT, READY_PACK_TYPE } from '../../../git/ready-pack-format.ts';
+import { isFirstFetch, MAX_FETCH_BYTES, READY_PACK_ENDPOINT, READY_PACK_TYPE } from '../../../git/ready-pack-format.ts';
 import { serviceCall } from '../../../git/smart-http.ts';
 import { type FetchRequest, parseV2Fetch } from '../../../git/upload-pack-request.ts';
 import type { GitSettings } from '../transport/config.ts';
+import { takeBody } from '../transport/direct-read.ts';
 import { GitHttp } from '../transport/http.ts';
 import { RepositoryHttp } from '../transport/repository.ts';
 import { gitWillWalk, skipConnectivityCheck } from './connectivity.ts';
-import { installParts } from './install.ts';
+import { type Download, installParts } from './install.ts';
 import { tell } from './output.ts';
 
 const RESPONSE_END = '0002';
@@ -39,17 +40,37 @@ function hasNoObjects(objects: string): boolean {
   }
 }
 
+function downloadOf(response: IncomingMessage, showProgress: boolean): Download {
+  return async (take) => {
+    const bar = showProgress ? await import('../../progress.ts') : undefined;
+    const progress = bar?.startProgress('Receiving a ready pack', contentLength(toHeaderMap(response.headers)));
+    await takeBody(response, (chunk) => {
+      progress?.add(chunk.length);
+      return take(chunk);
+    });
+    progress?.stop();
+  };
+}
+
 /** Answers the first `fetch` of a connection with a ready pack, where that gives just what git's own transport would. */
 export class FirstFetch {
+  readonly maxRequestBytes: number = MAX_FETCH_BYTES;
+  readonly #gitDir = process.env.GIT_DIR ?? '.git';
   readonly #remote: string;
   readonly #url: string;
   readonly #settings: GitSettings;
   #listRequest = '';
+  #http: Promise<GitHttp> | undefined;
 
   constructor(remote: string, url: string, settings: GitSettings) {
     this.#remote = remote;
     this.#url = url;
     this.#settings = settings;
+  }
+
+  /** Loads HTTP and the certificate authorities while git's transport waits for the refs. */
+  prepare(): void {
+    if (hasNoObjects(join(this.#gitDir, 'objects'))) this.#connect().catch(() => {});
   }
 
   noteListing(request: Buffer): void {
@@ -61,7 +82,7 @@ export class FirstFetch {
     const verbosity = Number(options.get('verbosity') ?? 1);
     const decline = (reason: string): undefined => void (verbosity > 1 && tell(`no ready pack: ${reason}`));
     const fetch = parseV2Fetch(request);
-    const gitDir = process.env.GIT_DIR ?? '.git';
+    const gitDir = this.#gitDir;
     const objects = join(gitDir, 'objects');
     if (!hasNoObjects(objects)) return decline('the repository is not empty');
     if (!fetch || !isFirstFetch(fetch) || options.has('filter')) {
@@ -83,12 +104,8 @@ export class FirstFetch {
           `the server answered ${response.statusCode} (${response.headers['cache-status'] ?? 'not a cache'})`,
         );
       }
-      const totalBytes = contentLength(toHeaderMap(response.headers));
-      const body =
-        options.get('progress') === 'true'
-          ? (await import('../../progress.ts')).withProgress<Buffer>(response, 'Receiving a ready pack', totalBytes)
-          : response;
-      const parts = await installParts(body, join(objects, 'pack'), fetch.objectFormat, this.#settings.syncsPacks);
+      const download = downloadOf(response, options.get('progress') === 'true');
+      const parts = await installParts(download, join(objects, 'pack'), fetch.objectFormat, this.#settings.syncsPacks);
       const base = parts.at(-1);
       if (gitWillWalk(this.#listRequest, gitDir)) await skipConnectivityCheck(base?.tips ?? [], gitDir);
       const size = formatBytes(parts.reduce((sum, { pack }) => sum + pack.sizeBytes, 0));
@@ -113,19 +130,25 @@ export class FirstFetch {
     return settings.get('remote', 'proxy', this.#remote) === undefined ? undefined : `remote.${this.#remote}.proxy`;
   }
 
-  async #ask(body: Buffer): Promise<IncomingMessage> {
-    const http = await GitHttp.to(this.#url, {
+  #connect(): Promise<GitHttp> {
+    this.#http ??= GitHttp.to(this.#url, {
       settings: this.#settings,
       // If git's transport had to ask the user for a login that no helper keeps, asking again would be a nuisance.
       env: { GIT_TERMINAL_PROMPT: '0' },
       // A server that does not know this path may answer 401 to a good login.
       keepHelpersUntold: true,
     });
+    return this.#http;
+  }
+
+  async #ask(body: Buffer): Promise<IncomingMessage> {
+    const http = await this.#connect();
     const { method, headers } = serviceCall({ version: 2, body });
     return new RepositoryHttp(http).request(READY_PACK_ENDPOINT, {
       method,
       headers: { ...headers, ...ifAbsentHeaders('start') },
       body,
+      longBody: true,
     });
   }
 }

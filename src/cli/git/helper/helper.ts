@@ -10,10 +10,9 @@ import { once } from 'node:events';
 import { constants } from 'node:os';
 import type { Writable } from 'node:stream';
 import { CacheError } from '../../../base/errors.ts';
-import { MAX_FETCH_BYTES } from '../../../git/ready-pack-format.ts';
 import { GitSettings } from '../transport/config.ts';
 import { ByteReader } from './byte-reader.ts';
-import { FirstFetch } from './first-fetch.ts';
+import type { FirstFetch } from './first-fetch.ts';
 import { pointLfsAt } from './lfs.ts';
 import { answerGit } from './output.ts';
 import { startTransport } from './transport.ts';
@@ -40,10 +39,10 @@ async function relayCommands(input: ByteReader, transport: Writable): Promise<Ma
 }
 
 /** One v2 request. It is not `whole` if it is too long, or no request at all, as when the server speaks only v0. */
-async function readRequest(input: ByteReader): Promise<{ bytes: Buffer; whole: boolean }> {
+async function readRequest(input: ByteReader, limitBytes: number): Promise<{ bytes: Buffer; whole: boolean }> {
   const pieces: Buffer[] = [];
   let whole = false;
-  for (let sizeBytes = 0; !whole && sizeBytes < MAX_FETCH_BYTES; ) {
+  for (let sizeBytes = 0; !whole && sizeBytes < limitBytes; ) {
     const header = await input.read(PACKET_HEADER_BYTES);
     pieces.push(header);
     if (!/^[0-9a-f]{4}$/.test(header.toString('latin1'))) break;
@@ -57,8 +56,9 @@ async function readRequest(input: ByteReader): Promise<{ bytes: Buffer; whole: b
 
 async function relay(input: ByteReader, transport: Writable, firstFetch: FirstFetch): Promise<void> {
   const options = await relayCommands(input, transport);
+  firstFetch.prepare();
   for (let watching = true; watching; ) {
-    const { bytes, whole } = await readRequest(input);
+    const { bytes, whole } = await readRequest(input, firstFetch.maxRequestBytes);
     const isFetch = whole && bytes.subarray(PACKET_HEADER_BYTES).toString('latin1', 0, 13) === 'command=fetch';
     if (bytes.includes('command=ls-refs')) firstFetch.noteListing(bytes);
     const answer = isFetch ? await firstFetch.answer(bytes, options) : undefined;
@@ -90,6 +90,8 @@ export async function runRemoteHelper(remote: string, url: string): Promise<numb
   const work = async (): Promise<number> => {
     // Git is still waiting for its first answer, so it does not hold the config's lock.
     if (process.env.GIT_DIR) await pointLfsAt(remote, lfsRemote, settings);
+    // Loaded only now, while the transport starts.
+    const { FirstFetch } = await import('./first-fetch.ts');
     await relay(new ByteReader(process.stdin), transport.stdin, new FirstFetch(remote, url, settings));
     return ended;
   };

@@ -1,134 +1,120 @@
 /** Puts downloaded packs into a repository. Git sees none of them until every byte of all of them is verified. */
 import { randomUUID } from 'node:crypto';
 import { mkdirSync, renameSync, rmSync } from 'node:fs';
-import { type FileHandle, open } from 'node:fs/promises';
 import { join } from 'node:path';
-import { MIB } from '../../../base/units.ts';
-import { TrailerChecksum } from '../../../git/checksum.ts';
 import type { ObjectFormat } from '../../../git/object-format.ts';
-import { damaged, type PartFile, type PartHeader, readHeader } from '../../../git/ready-pack-format.ts';
-import { ByteReader } from './byte-reader.ts';
+import {
+  damaged,
+  HEADER_START_BYTES,
+  headerBytesAfter,
+  type PartFile,
+  type PartHeader,
+  parseHeader,
+} from '../../../git/ready-pack-format.ts';
+import { fileCheck, IncomingFile } from '../transport/pack-file.ts';
 
-const WRITE_BYTES = MIB;
-const FLUSH_BYTES = 16 * MIB;
 const MAX_PARTS = 2;
 
-/** Writes one batch while the next is received, and flushes as it goes, so that little is left for the last fsync. */
-class FileWriter {
-  readonly #file: FileHandle;
-  readonly #fsync: boolean;
-  #batch: Buffer[] = [];
-  #batchBytes = 0;
-  #unflushedBytes = 0;
-  #writing: Promise<unknown> = Promise.resolve();
-  #flushing: Promise<unknown> = Promise.resolve();
-  #failure: unknown;
+/** Hands `take` the body until that has had enough, or the body ends or breaks. A chunk's buffer may be reused. */
+export type Download = (take: (chunk: Buffer) => 'more' | 'enough') => Promise<void>;
 
-  constructor(file: FileHandle, fsync: boolean) {
-    this.#file = file;
-    this.#fsync = fsync;
-  }
-
-  async write(piece: Buffer): Promise<void> {
-    this.#batch.push(piece);
-    this.#batchBytes += piece.length;
-    if (this.#batchBytes >= WRITE_BYTES) await this.#writeBatch();
-  }
-
-  async end(): Promise<void> {
-    await this.#writeBatch();
-    await this.#writing;
-    await Promise.all([this.#flushing, this.#fsync && this.#file.datasync()]);
-    if (this.#failure) throw this.#failure;
-  }
-
-  async #writeBatch(): Promise<void> {
-    await this.#writing;
-    if (this.#failure) throw this.#failure;
-    const note = (error: unknown): void => {
-      this.#failure ??= error;
-    };
-    if (this.#fsync && this.#unflushedBytes >= FLUSH_BYTES) {
-      this.#unflushedBytes = 0;
-      this.#flushing = this.#flushing.then(() => this.#file.datasync()).catch(note);
-    }
-    const sizeBytes = this.#batchBytes;
-    this.#writing = this.#file
-      .writev(this.#batch)
-      .then(({ bytesWritten }) => bytesWritten < sizeBytes && note(new Error('the disk is full')), note);
-    this.#unflushedBytes += sizeBytes;
-    this.#batch = [];
-    this.#batchBytes = 0;
-  }
+/** The next bytes of an answer, and where they go. */
+interface Section {
+  readonly sizeBytes: number;
+  readonly take: (piece: Buffer, offset: number) => void;
 }
 
-async function* endingQuietly(body: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
-  try {
-    yield* body;
-  } catch {
-    // Every size is known, so the reader reports the cut in its own words.
-  }
+interface Arrival {
+  readonly file: IncomingFile;
+  readonly temporary: string;
+  readonly final: string;
 }
 
-async function readExactly(reader: ByteReader, sizeBytes: number): Promise<Buffer> {
-  const bytes = await reader.read(sizeBytes);
-  if (bytes.length < sizeBytes) throw damaged('was cut short');
+function* inMemory(sizeBytes: number): Generator<Section, Buffer> {
+  const bytes = Buffer.alloc(sizeBytes);
+  yield { sizeBytes, take: (piece, offset) => void piece.copy(bytes, offset) };
   return bytes;
 }
 
-async function receiveFile(
-  reader: ByteReader,
-  expected: PartFile,
-  format: ObjectFormat,
-  writer: FileWriter,
-): Promise<void> {
-  const checksum = new TrailerChecksum(format);
-  for (let left = expected.sizeBytes; left > 0; ) {
-    const piece = await reader.some(left);
-    if (piece.length === 0) throw damaged('was cut short');
-    left -= piece.length;
-    checksum.update(piece);
-    await writer.write(piece);
-  }
-  if (checksum.verified() !== expected.checksum) throw damaged('does not match its checksum');
-  await writer.end();
+function* intoFile(file: IncomingFile, expected: PartFile, format: ObjectFormat): Generator<Section> {
+  const check = fileCheck(format, expected.checksum, expected.gmac);
+  const take = (piece: Buffer, offset: number): void => {
+    check.update(piece);
+    file.write(piece, offset);
+  };
+  yield { sizeBytes: expected.sizeBytes, take };
+  if (!check.matches()) throw damaged('does not match its checksum');
+}
+
+function* sectionsOf(format: ObjectFormat, create: (name: string) => IncomingFile): Generator<Section, PartHeader[]> {
+  const parts: PartHeader[] = [];
+  do {
+    if (parts.length === MAX_PARTS) throw damaged('has too many parts');
+    const start = yield* inMemory(HEADER_START_BYTES);
+    const header = parseHeader(start, yield* inMemory(headerBytesAfter(start)), format);
+    parts.push(header);
+    // Git finds a pack by its index, so that comes last.
+    yield* intoFile(create(`pack-${header.pack.checksum}.pack`), header.pack, format);
+    yield* intoFile(create(`pack-${header.pack.checksum}.idx`), header.index, format);
+  } while (parts.at(-1)?.topUp);
+  return parts;
+}
+
+async function receive<T>(download: Download, sections: Generator<Section, T>): Promise<T> {
+  let section = sections.next();
+  let offset = 0;
+  let failure: unknown;
+  const share = (chunk: Buffer): void => {
+    for (let rest = chunk; rest.length > 0; ) {
+      if (section.done) throw damaged('has bytes after its end');
+      const piece = rest.subarray(0, section.value.sizeBytes - offset);
+      section.value.take(piece, offset);
+      rest = rest.subarray(piece.length);
+      offset += piece.length;
+      if (offset === section.value.sizeBytes) [section, offset] = [sections.next(), 0];
+    }
+  };
+  await download((chunk) => {
+    try {
+      share(chunk);
+    } catch (error) {
+      failure ??= error;
+    }
+    return failure ? 'enough' : 'more';
+  });
+  if (failure) throw failure;
+  if (!section.done) throw damaged('was cut short');
+  return section.value;
 }
 
 /** Gives the parts' headers, the base's last. If it throws, it has left nothing behind. */
 export async function installParts(
-  body: AsyncIterable<Buffer>,
+  download: Download,
   folder: string,
   format: ObjectFormat,
-  fsync: boolean,
+  durable: boolean,
 ): Promise<PartHeader[]> {
-  const chunks = endingQuietly(body);
-  const reader = new ByteReader(chunks);
-  const parts: PartHeader[] = [];
-  const moves: [from: string, to: string][] = [];
+  const arrivals: Arrival[] = [];
+  const create = (name: string): IncomingFile => {
+    // `git gc` removes a `tmp_` file that a kill leaves.
+    const temporary = join(folder, `tmp_pack_${randomUUID()}`);
+    const file = new IncomingFile(temporary, durable);
+    arrivals.push({ file, temporary, final: join(folder, name) });
+    return file;
+  };
   const removeUnfinished = (): void => {
-    for (const [temporary] of moves) rmSync(temporary, { force: true });
+    for (const { temporary } of arrivals) rmSync(temporary, { force: true });
   };
   process.once('exit', removeUnfinished);
   try {
     mkdirSync(folder, { recursive: true });
-    do {
-      if (parts.length === MAX_PARTS) throw damaged('has too many parts');
-      const header = await readHeader((sizeBytes) => readExactly(reader, sizeBytes), format);
-      parts.push(header);
-      // Git finds a pack by its index, so that is moved last. `git gc` removes a `tmp_` file that a kill leaves.
-      for (const [extension, expected] of Object.entries({ pack: header.pack, idx: header.index })) {
-        const temporary = join(folder, `tmp_${extension}_${randomUUID()}`);
-        moves.push([temporary, join(folder, `pack-${header.pack.checksum}.${extension}`)]);
-        const file = await open(temporary, 'wx', 0o444);
-        await receiveFile(reader, expected, format, new FileWriter(file, fsync)).finally(() => file.close());
-      }
-    } while (parts.at(-1)?.topUp);
-    if ((await reader.some()).length > 0) throw damaged('has bytes after its end');
-    for (const [temporary, final] of moves) renameSync(temporary, final);
+    const parts = await receive(download, sectionsOf(format, create));
+    await Promise.all(arrivals.map(({ file }) => file.sync()));
+    for (const { temporary, final } of arrivals) renameSync(temporary, final);
     return parts;
   } finally {
-    await chunks.return(undefined);
     process.off('exit', removeUnfinished);
     removeUnfinished();
+    await Promise.all(arrivals.map(({ file }) => file.close()));
   }
 }

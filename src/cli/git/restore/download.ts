@@ -6,6 +6,7 @@ import { MIB, SECOND_MS } from '../../../base/units.ts';
 import { ABSENT_STATUS, type IfAbsent, ifAbsentHeaders } from '../../../git/if-absent.ts';
 import {
   archiveOffset,
+  GMAC_HEADER,
   LAYOUT_HEADER,
   type Layout,
   memberSpans,
@@ -24,9 +25,8 @@ export type Sink = (chunk: Buffer, offset: number) => void;
 
 const ENDPOINT = `${SNAPSHOT_ENDPOINT}?${NO_BUNDLE_QUERY}`;
 const MIN_RANGE_BYTES = 16 * MIB;
-/** Each range has a connection of its own, which has to gather speed. */
-const MAX_LATER_RANGES = 16;
-const RANGES_AT_ONCE = 4;
+/** There are no more than these after the first, since each has a connection of its own, which has to gather speed. */
+const RANGES_AT_ONCE = Number(process.env.RA ?? 4);
 const TRIES_PER_RANGE = 4;
 const RETRY_PAUSE_MS = 200;
 const REQUEST_TIMEOUT_MS = 5 * SECOND_MS;
@@ -74,7 +74,7 @@ export class SnapshotDownload {
     const layout = parseLayout(String(first.headers[LAYOUT_HEADER]));
     if (!layout || !first.headers.etag) throw badSnapshot('is in a format that this version does not know');
     if ((layout.sizes[2] ?? 0) > MAX_REFS_BYTES) throw badSnapshot('has too many refs');
-    return new SnapshotDownload(http, first, layout);
+    return new SnapshotDownload(http, first, { ...layout, packGmac: first.headers[GMAC_HEADER]?.toString() });
   }
 
   /** `sink` gets each byte once, in no order, and nothing after this has settled. */
@@ -82,7 +82,7 @@ export class SnapshotDownload {
     const stopper = new AbortController();
     const signal = AbortSignal.any([outer, stopper.signal]);
     const firstBytes = this.#first.statusCode === 206 ? MIN_RANGE_BYTES : this.sizeBytes;
-    const rangeBytes = Math.max(MIN_RANGE_BYTES, Math.ceil(this.sizeBytes / MAX_LATER_RANGES));
+    const rangeBytes = Math.max(MIN_RANGE_BYTES, Math.ceil((this.sizeBytes - firstBytes) / RANGES_AT_ONCE));
     let next = 0;
     const work = async (): Promise<void> => {
       while (next < this.sizeBytes && !signal.aborted) {

@@ -75,7 +75,7 @@ export async function cloneFromSnapshot(
 ): Promise<boolean> {
   const { signal, settings } = job;
   const format = objectFormatOf(download.layout.packId);
-  const members = await Members.create(join(job.cwd, '.git'), download.layout);
+  const members = new Members(join(job.cwd, '.git'), download.layout, settings.syncsPacks);
   try {
     const options = gitOptions(job);
     const env = { ...options.env, GIT_DEFAULT_REF_FORMAT: 'files' };
@@ -92,7 +92,7 @@ export async function cloneFromSnapshot(
     };
     // Git checks out while the pack is verified. Nothing leaves the staging folder unless both succeed.
     const finishing = finish();
-    await allOf([members.verify(signal), settings.syncsPacks && members.sync(), finishing]);
+    await allOf([members.verify(signal), members.sync(), finishing]);
     return behind;
   } finally {
     await members.close();

@@ -1,10 +1,9 @@
 /** The pack, index and refs that a snapshot begins with, on their way into a repository. */
 import { createHash } from 'node:crypto';
-import { mkdirSync, writeSync } from 'node:fs';
-import { type FileHandle, open } from 'node:fs/promises';
+import { mkdirSync, readSync } from 'node:fs';
 import { join } from 'node:path';
-import { fileChunks } from '../../../base/file-chunks.ts';
-import { verifiedTrailer } from '../../../git/checksum.ts';
+import { setImmediate as nextTurn } from 'node:timers/promises';
+import { KIB, MIB } from '../../../base/units.ts';
 import { HASH_BYTES, objectFormatOf } from '../../../git/object-format.ts';
 import {
   type Layout,
@@ -14,40 +13,52 @@ import {
   snapshotRefsIn,
   unframed,
 } from '../../../git/snapshot-format.ts';
+import { type FileCheck, fileCheck, IncomingFile } from '../transport/pack-file.ts';
 import { badSnapshot } from './download.ts';
+
+/** It stays in the processor's cache between the read and the checksum. */
+const READ_BYTES = 256 * KIB;
+/** Between turns, git's next command is started and a signal is heard. */
+const BYTES_PER_TURN = 4 * MIB;
+
+async function passes({ fd }: IncomingFile, check: FileCheck, signal: AbortSignal): Promise<boolean> {
+  const buffer = Buffer.allocUnsafe(READ_BYTES);
+  for (let position = 0; ; ) {
+    if (position % BYTES_PER_TURN === 0) await nextTurn();
+    signal.throwIfAborted();
+    const sizeBytes = readSync(fd, buffer, 0, READ_BYTES, position);
+    if (sizeBytes === 0) return check.matches();
+    check.update(buffer.subarray(0, sizeBytes));
+    position += sizeBytes;
+  }
+}
 
 export class Members {
   readonly #layout: Layout;
   readonly #spans: readonly Span[];
-  readonly #pack: FileHandle;
-  readonly #index: FileHandle;
+  readonly #pack: IncomingFile;
+  readonly #index: IncomingFile;
   readonly #refs: Buffer;
 
-  private constructor(layout: Layout, pack: FileHandle, index: FileHandle) {
+  constructor(gitDir: string, layout: Layout, durable: boolean) {
+    mkdirSync(join(gitDir, 'objects/pack'), { recursive: true });
+    const [pack, index] = leadingMembers(layout.packId);
     this.#layout = layout;
     this.#spans = memberSpans(layout);
-    this.#pack = pack;
-    this.#index = index;
+    this.#pack = new IncomingFile(join(gitDir, pack), durable);
+    this.#index = new IncomingFile(join(gitDir, index), durable);
     this.#refs = Buffer.alloc(layout.sizes[2] ?? 0);
   }
 
-  static async create(gitDir: string, layout: Layout): Promise<Members> {
-    mkdirSync(join(gitDir, 'objects/pack'), { recursive: true });
-    const [pack, index] = leadingMembers(layout.packId);
-    const create = (name: string): Promise<FileHandle> => open(join(gitDir, name), 'wx+', 0o444);
-    return new Members(layout, await create(pack), await create(index));
-  }
-
-  /** It blocks, which costs less than handing each chunk to another thread, and is its own back-pressure. */
   write(chunk: Buffer, archiveOffset: number): void {
     for (const [offset, piece] of unframed(chunk, archiveOffset)) {
       for (const [member, { start, end }] of this.#spans.entries()) {
+        const [from, to] = [Math.max(start, offset), Math.min(end, offset + piece.length)];
+        if (from >= to) continue;
         const file = [this.#pack, this.#index][member];
-        const stop = Math.min(end, offset + piece.length);
-        for (let at = Math.max(start, offset); at < stop; ) {
-          const bytes = piece.subarray(at - offset, stop - offset);
-          at += file ? writeSync(file.fd, bytes, 0, bytes.length, at - start) : bytes.copy(this.#refs, at - start);
-        }
+        const bytes = piece.subarray(from - offset, to - offset);
+        if (file) file.write(bytes, from - start);
+        else bytes.copy(this.#refs, from - start);
       }
     }
   }
@@ -60,25 +71,23 @@ export class Members {
     return new Set(snapshotRefsIn(this.#refs).map(({ id }) => id));
   }
 
-  /** Checks what is on the disk against git's own checksums: each file's last bytes, and the index's for its pack. */
+  /** Checks what is on the disk. An index ends with its pack's checksum, and then its own. */
   async verify(signal: AbortSignal): Promise<void> {
-    const { packId, sizes } = this.#layout;
+    const { packId, packGmac, sizes } = this.#layout;
     const format = objectFormatOf(packId);
-    const packIdAt = Math.max(0, (sizes[1] ?? 0) - 2 * HASH_BYTES[format]);
-    const { buffer: indexedPack } = await this.#index.read({
-      buffer: Buffer.alloc(HASH_BYTES[format]),
-      position: packIdAt,
-    });
-    if (!(await verifiedTrailer(fileChunks(this.#index, signal), format)) || indexedPack.toString('hex') !== packId) {
+    const end = Buffer.alloc(2 * HASH_BYTES[format]);
+    readSync(this.#index.fd, end, 0, end.length, Math.max(0, (sizes[1] ?? 0) - end.length));
+    const [indexedPack, indexId] = [end.toString('hex', 0, end.length / 2), end.toString('hex', end.length / 2)];
+    if (indexedPack !== packId || !(await passes(this.#index, fileCheck(format, indexId, undefined), signal))) {
       throw badSnapshot('has an index that does not match its checksum');
     }
-    if ((await verifiedTrailer(fileChunks(this.#pack, signal), format)) !== packId) {
+    if (!(await passes(this.#pack, fileCheck(format, packId, packGmac), signal))) {
       throw badSnapshot('has a pack that does not match its checksum');
     }
   }
 
   async sync(): Promise<void> {
-    await Promise.all([this.#pack.datasync(), this.#index.datasync()]);
+    await Promise.all([this.#pack.sync(), this.#index.sync()]);
   }
 
   async close(): Promise<void> {

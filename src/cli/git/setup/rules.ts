@@ -26,6 +26,7 @@ export interface CachedOrigin {
 }
 
 const PREFIX = /^(\/[\w[][\w.:[\]-]*)+$/;
+const ALL_CORES = '0';
 
 /** Reads the answer to `GET /api/v1/origins`. What is in it goes into git's config, so it is checked. */
 export function parseOrigins(text: string): CachedOrigin[] {
@@ -67,11 +68,19 @@ function credentialRules({ host, prefix }: CachedOrigin, { cacheUrl, credentialH
   ];
 }
 
+/** With a ready pack the checkout is the longest step of a clone, and git gives it one core unless it is told. */
+function choosesCheckoutWorkers({ entries }: GitSettings): boolean {
+  return entries.some(
+    ({ section, name, value }) => section === 'checkout' && name === 'workers' && value !== ALL_CORES,
+  );
+}
+
 export function rulesFor(origins: readonly CachedOrigin[], options: RuleOptions): Rule[] {
   const { cacheUrl, remoteHelper, ssh, caFile, settings, keptDirect } = options;
   const claimed = new Set(keptDirect);
   // Git uses a helper that it does not know only where the user typed the URL, so not for submodules.
   const rules: Rule[] = remoteHelper ? [['protocol.cachew.allow', 'always']] : [];
+  if (remoteHelper && !choosesCheckoutWorkers(settings)) rules.push(['checkout.workers', ALL_CORES]);
   if (caFile) rules.push([`http.${cacheUrl}/.sslcainfo`, caFile]);
   for (const origin of origins) {
     const base = cacheUrl + origin.prefix;

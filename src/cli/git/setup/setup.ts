@@ -43,7 +43,7 @@ async function listOrigins(options: SetupOptions, caFile: string | undefined): P
 async function requireRemoteHelper(): Promise<void> {
   const name = 'git-remote-cachew';
   if ((await findOnPath(name)) ?? (await findOnPath(name, await gitOutput(['--exec-path'])))) return;
-  const program = packagedFile(`dist/cli/${name}.js`);
+  const program = packagedFile(`dist/bin/${name}.cjs`);
   throw new CacheError(
     'no-remote-helper',
     `${name} is not on PATH; install the package globally, or run: ln -s ${shellWord(program)} /usr/local/bin/${name}`,

@@ -1,7 +1,9 @@
 /** Reaches a URL by git's own TLS and proxy settings. What it cannot honour, it refuses. */
 import { once } from 'node:events';
 import { readdirSync, readFileSync, statSync } from 'node:fs';
+import type * as http from 'node:http';
 import type { ClientRequest, IncomingMessage, RequestOptions } from 'node:http';
+import type * as https from 'node:https';
 import { connect as connectPlainly, isIP, type OnReadOpts, type Socket } from 'node:net';
 import { homedir } from 'node:os';
 import { join } from 'node:path';
@@ -24,7 +26,7 @@ function unsupported(what: string): CacheError {
   return new CacheError('unsupported-setting', `only git's own transport supports ${what}`);
 }
 
-async function tlsOptions(settings: GitSettings, url: URL, env: NodeJS.ProcessEnv): Promise<ConnectionOptions> {
+function tlsOptions(settings: GitSettings, url: URL, env: NodeJS.ProcessEnv): ConnectionOptions {
   const path = (name: string, variable: string): string | undefined =>
     env[variable] || settings.http(name, url).at(-1)?.replace(/^~\//, `${homedir()}/`);
   const read = (file: string | undefined): Buffer | undefined => (file ? readFileSync(file) : undefined);
@@ -34,7 +36,7 @@ async function tlsOptions(settings: GitSettings, url: URL, env: NodeJS.ProcessEn
   const inFolder = caFolder ? readdirSync(caFolder).map((name) => join(caFolder, name)) : [];
   const authorities = [...(caFile ? [caFile] : []), ...[env.NODE_EXTRA_CA_CERTS ?? '', ...inFolder].filter(isFile)];
   const certificate = path('sslcert', 'GIT_SSL_CERT');
-  const { createSecureContext } = await import('node:tls');
+  const { createSecureContext } = process.getBuiltinModule('node:tls');
   return {
     // Made once, since parsing a machine's authorities takes longer than a handshake.
     secureContext: createSecureContext({
@@ -58,10 +60,13 @@ async function proxyOf(settings: GitSettings, url: URL, env: NodeJS.ProcessEnv):
   return new URL(chosen);
 }
 
-/** TLS is loaded only when it is needed, since the remote helper's start-up counts. */
-async function open(url: URL, options: RequestOptions): Promise<ClientRequest> {
-  const { request } = await (url.protocol === 'https:' ? import('node:https') : import('node:http'));
-  return request(url.origin, { path: url.pathname + url.search, ...options });
+/** TLS is loaded only when it is needed, and not by `import`, whose loader would add to every start. */
+function httpModule(secure: boolean): typeof http | typeof https {
+  return secure ? process.getBuiltinModule('node:https') : process.getBuiltinModule('node:http');
+}
+
+function open(url: URL, options: RequestOptions): ClientRequest {
+  return httpModule(url.protocol === 'https:').request(url.origin, { path: url.pathname + url.search, ...options });
 }
 
 function loginOf({ username, password }: URL): HeaderMap {
@@ -77,7 +82,7 @@ export async function askToConnect(
 ): Promise<{ response: IncomingMessage; socket: Socket }> {
   const path = `${url.hostname}:${url.port || 443}`;
   const headers = { ...loginOf(proxy), host: path };
-  const tunnel = await open(proxy, {
+  const tunnel = open(proxy, {
     ...options,
     ...serverNameOf(proxy),
     method: 'CONNECT',
@@ -118,23 +123,23 @@ function throughProxy(proxy: URL, proxyTls: { ca?: Buffer }, tls: ConnectionOpti
       socket.destroy();
       throw new Error(`the proxy answered ${response.statusCode}`);
     }
-    const { connect } = await import('node:tls');
+    const { connect } = process.getBuiltinModule('node:tls');
     const host = withoutBrackets(url.hostname);
     const createConnection = (): Socket => connect({ ...tls, socket, host, servername: isIP(host) ? '' : host });
     return open(url, { ...options, defaultPort: 443, createConnection });
   };
 }
 
-async function directly(tls: ConnectionOptions | undefined): Promise<Opener> {
+function directly(tls: ConnectionOptions | undefined): Opener {
   // The global agent would share a connection between two secure contexts.
-  const agent = tls && new (await import('node:https')).Agent({ ...tls, keepAlive: true, timeout: IDLE_CONNECTION_MS });
+  const agent = new (httpModule(tls !== undefined).Agent)({ ...tls, keepAlive: true, timeout: IDLE_CONNECTION_MS });
   return async (url, options, divertible) => {
     if (!divertible) return open(url, { agent, ...options });
     const host = withoutBrackets(url.hostname);
     const defaultPort = tls ? 443 : 80;
     const address = { host, port: Number(url.port || defaultPort), servername: isIP(host) ? '' : host };
     const connect: (options: typeof address & { onread: OnReadOpts }) => Socket = tls
-      ? (await import('node:tls')).connect
+      ? process.getBuiltinModule('node:tls').connect
       : connectPlainly;
     const createConnection = (): Socket => divertibleSocket((onread) => connect({ ...tls, ...address, onread }));
     return open(url, { ...options, defaultPort, createConnection });
@@ -144,7 +149,7 @@ async function directly(tls: ConnectionOptions | undefined): Promise<Opener> {
 /** Opens requests to the host of `url`. */
 export async function openerFor(settings: GitSettings, url: URL, env: NodeJS.ProcessEnv): Promise<Opener> {
   if (settings.http('curloptresolve', url).at(-1)) throw unsupported('http.curloptResolve');
-  const tls = url.protocol === 'https:' ? await tlsOptions(settings, url, env) : undefined;
+  const tls = url.protocol === 'https:' ? tlsOptions(settings, url, env) : undefined;
   const proxy = await proxyOf(settings, url, env);
   if (!proxy) return directly(tls);
   return throughProxy(proxy, proxy.protocol === 'https:' ? proxyTlsOptions(settings, url, env) : {}, tls);

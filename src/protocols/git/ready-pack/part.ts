@@ -83,11 +83,14 @@ async function makePart(
     closeBody(reply.body);
   }
   if (!unwrapped) return 'too-large';
-  const { shallows } = unwrapped;
+  const { shallows, gmac } = unwrapped;
   if (topUp && shallows) return 'shallow-origin';
 
   const connected = !topUp && !shallows && !isShallowFetch(fetch);
-  const files = await scratch.index({ connected, background: slow });
+  const background = slow && ifAbsentOf(remote.request.headers) !== 'wait';
+  // Indexing checks git's own checksum, of the bytes that the GMAC was made of.
+  const { pack, index } = await scratch.index({ connected, background });
+  const files = { pack: { ...pack, gmac }, index };
   const tips = connected ? [...new Set(fetch.wants.items)] : [];
   if (!(await scratch.holds(tips))) {
     throw new CacheError('bad-pack', 'the pack from the origin lacks what was asked for', { status: 502 });

@@ -1,6 +1,7 @@
 import { open } from 'node:fs/promises';
 import { type Body, chunksOf } from '../../../base/http.ts';
 import { linesAmong, packBytesOf, readFetchAnswer } from '../../../git/fetch-answer.ts';
+import { PackGmac } from '../../../git/pack-gmac.ts';
 import type { FetchRequest } from '../../../git/upload-pack-request.ts';
 
 /** Keeps a part's header within its limit. */
@@ -16,9 +17,10 @@ export async function unwrapPack(
   path: string,
   limitBytes: number,
   onGrowth: (sizeBytes: number) => void,
-): Promise<{ readonly shallows: string[] | null } | undefined> {
+): Promise<{ readonly shallows: string[] | null; readonly gmac: string } | undefined> {
   let shallows: string[] | null = null;
   let sizeBytes = 0;
+  const gmac = new PackGmac();
   const file = await open(path, 'wx');
   try {
     for await (const parts of readFetchAnswer(chunksOf(body), { version: 2, sideband })) {
@@ -30,10 +32,11 @@ export async function unwrapPack(
       sizeBytes += bytes.length;
       if (sizeBytes > limitBytes || (shallows?.length ?? 0) > MAX_SHALLOWS) return undefined;
       onGrowth(sizeBytes);
+      gmac.update(bytes);
       await file.appendFile(bytes);
     }
   } finally {
     await file.close();
   }
-  return { shallows };
+  return { shallows, gmac: gmac.digest() };
 }

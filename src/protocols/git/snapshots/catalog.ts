@@ -13,7 +13,7 @@ import { CacheError, codeOf, messageOf, toCacheError } from '../../../base/error
 import { collectBody, type Reply } from '../../../base/http.ts';
 import { HOUR_MS, KIB, MIB, MINUTE_MS } from '../../../base/units.ts';
 import { type Access, type CachePlan, type EntryAddress, type EntryHead, RECORDS } from '../../../engine/plan.ts';
-import { COMMIT_HEADER, formatLayout, LAYOUT_HEADER } from '../../../git/snapshot-format.ts';
+import { COMMIT_HEADER, formatLayout, GMAC_HEADER, LAYOUT_HEADER } from '../../../git/snapshot-format.ts';
 import type { GitContext } from '../context.ts';
 import type { MirrorLease } from '../mirror/lease.ts';
 import { type GitTransport, type RepositoryAddress, urlOf } from '../transport.ts';
@@ -201,6 +201,7 @@ export class Catalog {
       etag: `"${id}"`,
       [COMMIT_HEADER]: state.commit,
       [LAYOUT_HEADER]: formatLayout(layout),
+      ...(layout.packGmac && { [GMAC_HEADER]: layout.packGmac }),
     };
     const admission = { status: 200, headers, owner: 'git' };
     const { sizeBytes } = await cache.put(snapshotAddress(target, 'archive', id), admission, archive);

@@ -4,12 +4,16 @@
  */
 import { createHash } from 'node:crypto';
 import { createWriteStream } from 'node:fs';
-import { mkdir, stat, utimes, writeFile } from 'node:fs/promises';
+import { mkdir, open, stat, utimes, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { pipeline } from 'node:stream/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { CacheError } from '../../../base/errors.ts';
+import { fileChunks } from '../../../base/file-chunks.ts';
 import { formatBytes, KIB, SECOND_MS } from '../../../base/units.ts';
+import { TrailerChecksum } from '../../../git/checksum.ts';
+import { objectFormatOf } from '../../../git/object-format.ts';
+import { PackGmac } from '../../../git/pack-gmac.ts';
 import { BRANCH_PREFIX, isBranchOrTag, PACKED_REFS, packedRefLines, type Ref, TAG_PREFIX } from '../../../git/refs.ts';
 import { type Layout, leadingMembers } from '../../../git/snapshot-format.ts';
 import { trackingConfig } from '../../../git/tracking-config.ts';
@@ -102,6 +106,19 @@ async function checkOut(options: CloneOptions, { commit, branch }: CloneState): 
   });
 }
 
+/** Clients check only the GMAC, so it is made of the very bytes that match git's own checksum. */
+async function verifiedGmac(path: string, packId: string, signal: AbortSignal): Promise<string> {
+  const [trailer, gmac] = [new TrailerChecksum(objectFormatOf(packId)), new PackGmac()];
+  const file = await open(path);
+  try {
+    for await (const chunk of fileChunks(file, signal)) for (const sum of [trailer, gmac]) sum.update(chunk);
+  } finally {
+    await file.close();
+  }
+  if (trailer.verified() !== packId) throw new CacheError('bad-pack', "a snapshot's pack does not match its checksum");
+  return gmac.digest();
+}
+
 async function writePack({ git, lease, kind, signal }: CloneOptions, { commit, branch }: CloneState): Promise<Layout> {
   const root = join(lease.directory, LEADING);
   const folder = join(root, 'objects/pack');
@@ -129,7 +146,8 @@ async function writePack({ git, lease, kind, signal }: CloneOptions, { commit, b
   }
   await pipeline(hashed(refLines()), createWriteStream(join(root, members[2])));
   const sizes = await Promise.all(members.map(async (member) => (await stat(join(root, member))).size));
-  return { packId, sizes, refsSha256: refsHash.digest('hex') };
+  const packGmac = await verifiedGmac(join(root, members[0]), packId, signal);
+  return { packId, packGmac, sizes, refsSha256: refsHash.digest('hex') };
 }
 
 /** Git reads again every file that is as new as the index, and tar keeps whole seconds. */
