@@ -62,7 +62,7 @@ it('a credential is every forwarded header that is not known to be harmless', ()
   assert.notEqual(credential({ 'x-key': 'a' }), credential({ 'x-key': 'b' }));
 });
 
-it('no credential follows a redirect, and a redirect reaches no unlisted loopback server', async (t) => {
+it('no credential follows a redirect unasked, and a redirect reaches no unlisted loopback server', async (t) => {
   const unlisted = await serverFor(t, (_, response) => response.end());
   const targets = {
     '/first': '/second',
