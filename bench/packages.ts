@@ -1,18 +1,17 @@
 /** A warm `npm ci` beside Verdaccio as a proxy, and what rewriting a large index costs the service and its other clients. */
 import assert from 'node:assert/strict';
-import { randomBytes } from 'node:crypto';
 import { readdirSync, readFileSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { gzipSync } from 'node:zlib';
 import { MIB } from '../src/base/units.ts';
 import { startFront } from '../test/packages/front.ts';
-import { folderOf } from '../test/packages/registries/common.ts';
 import { npmProject, startVerdaccio } from '../test/packages/registries/npm.ts';
-import { bodyOf, hashOf, packument, startStandIn } from '../test/packages/support.ts';
+import { bodyOf, hashOf, startStandIn } from '../test/packages/support.ts';
 import { mustRun, residentMb } from '../test/support/process.ts';
 import { startStack } from '../test/support/stack.ts';
 import { figure, median, report, seconds, settleDisk, sideBySide } from './support/measure.ts';
+import { publishPackages } from './support/npm.ts';
 
 const PACKAGES = 500;
 const DELAY_MS = 40;
@@ -23,26 +22,8 @@ const registry = await startStandIn();
 const origin = await startFront(registry.url, { delayMs: DELAY_MS });
 const prefix = `/127.0.0.1:${origin.port}`;
 
-async function publish(name) {
-  const code = `// ${randomBytes(10_000).toString('hex')}\n`;
-  const cwd = folderOf({
-    'package/package.json': JSON.stringify({ name, version: '1.0.0' }),
-    'package/index.js': code,
-  });
-  await mustRun('tar', ['-czf', 'a.tgz', 'package'], { cwd });
-  const [path, bytes] = [`/${name}/-/${name}-1.0.0.tgz`, readFileSync(join(cwd, 'a.tgz'))];
-  registry.serve(path, bytes);
-  registry.serve(`/${name}`, packument(name, { '1.0.0': { url: origin.url + path, bytes, at: 1 } }), {
-    'content-type': 'application/json',
-  });
-}
-
 async function compareInstalls() {
-  const names = Array.from({ length: PACKAGES }, (_, index) => `package-${index}`);
-  for (const name of names) await publish(name);
-  const manifest = {
-    'package.json': JSON.stringify({ dependencies: Object.fromEntries(names.map((name) => [name, '1'])) }),
-  };
+  const manifest = await publishPackages(registry, origin.url, PACKAGES);
   const stack = await startStack({ quiet: true, config: `strategy npm "${origin.url}" {}` });
   const verdaccio = await startVerdaccio({ uplink: origin.url });
   const samples = {};
