@@ -82,7 +82,7 @@ export class RedirectChain {
       const message = `${new URL(url).host} redirects to no URL, or more than ${MAX_REDIRECTS} times`;
       throw new CacheError('bad-redirect', message, { status: 502 });
     }
-    if (followRedirects !== true && !followRedirects(target, reply)) return undefined;
+    if (followRedirects !== true && !followRedirects(target, reply, this.#hasLogin)) return undefined;
 
     const { origin } = new URL(url);
     if (this.#first.takesCookies) this.#keepCookies(reply);

@@ -12,8 +12,11 @@ export interface OriginRequest {
   readonly signal?: AbortSignal | undefined;
   /** Whose traffic this counts as. */
   readonly subject: { readonly protocol: string; readonly repository: string | undefined };
-  /** With the same method and body. A function may decline any, which is then the answer. */
-  readonly followRedirects?: boolean | ((next: URL, redirect: ReplyHead) => boolean);
+  /**
+   * With the same method and body. A function may decline any, which is then the answer. `hasLogin` is false once an
+   * earlier redirect has left the login behind.
+   */
+  readonly followRedirects?: boolean | ((next: URL, redirect: ReplyHead, hasLogin: boolean) => boolean);
   /** Whether credentials follow a redirect within one scheme, host and port. They follow no other. */
   readonly loginFollows?: boolean | ((next: URL) => boolean) | undefined;
   /** Sends the cookies that redirects set, where they are needed. The caller must then heed `sentCookie`. */

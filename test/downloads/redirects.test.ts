@@ -81,7 +81,7 @@ for (const [strategy, place] of Object.entries(STRATEGIES)) {
     });
 
     it('takes no login or cookie to another port, nor back from there', async () => {
-      const [target, path, asked] = newFile();
+      const [[, path, asked], [, target]] = [newFile(), newFile()];
       origin.status(path, 302, { location: other.url + target, 'set-cookie': 'session=1; Path=/' });
       other.status(target, 302, { location: origin.url + target });
       guard(target, () => false);

@@ -152,7 +152,8 @@ export async function fetchFile(
     if (!plain.startsWith(`${mount.url}/`) || !policyMustSee(context, target, next)) return undefined;
     return pathOnCache(mount.path, plain.slice(mount.url.length)) + next.search;
   };
-  const followRedirects = (next: URL): boolean => pathForClient(next) === undefined;
+  // The client would send its login again, to a place that another host has chosen.
+  const followRedirects = (next: URL, _: ReplyHead, hasLogin: boolean): boolean => !hasLogin || !pathForClient(next);
   const how = { url: target, subject, trusts, followRedirects, takesCookies: true };
   const reply = await context.client.fetch({ loginFollows: true, ...ask, ...how });
   const location = pathForClient(reply.next);

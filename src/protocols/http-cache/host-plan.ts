@@ -96,11 +96,10 @@ export function hostDownload(context: ProtocolContext, hostRequest: HostRequest,
   const byPrefix = !request.inPlace && mount !== '';
 
   /** The client has to follow a redirect that needs its credentials again, sets a cookie, or moves a page's relative links. */
-  const follows = (next: URL, redirect: ReplyHead): boolean => {
+  const follows = (next: URL, redirect: ReplyHead, hasLogin: boolean): boolean => {
     const nextPath = pathUnder(hostRequest, next);
-    return (
-      nextPath === undefined || !(download.credential || redirect.headers['set-cookie'] || nextPath === `${path}/`)
-    );
+    const needsLogin = download.credential && hasLogin;
+    return nextPath === undefined || !(needsLogin || redirect.headers['set-cookie'] || nextPath === `${path}/`);
   };
   const forClient = (answer: HeaderMap): HeaderMap => {
     if (request.inPlace) return answer;

@@ -26,7 +26,7 @@ export type Sink = (chunk: Buffer, offset: number) => void;
 const ENDPOINT = `${SNAPSHOT_ENDPOINT}?${NO_BUNDLE_QUERY}`;
 const MIN_RANGE_BYTES = 16 * MIB;
 /** There are no more than these after the first, since each has a connection of its own, which has to gather speed. */
-const RANGES_AT_ONCE = Number(process.env.RA ?? 4);
+const RANGES_AT_ONCE = 4;
 const TRIES_PER_RANGE = 4;
 const RETRY_PAUSE_MS = 200;
 const REQUEST_TIMEOUT_MS = 5 * SECOND_MS;

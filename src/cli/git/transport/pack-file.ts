@@ -6,7 +6,7 @@ import { TrailerChecksum } from '../../../git/checksum.ts';
 import type { ObjectFormat } from '../../../git/object-format.ts';
 import { PackGmac } from '../../../git/pack-gmac.ts';
 
-const FLUSH_BYTES = Number(process.env.FL ?? 16) * MIB;
+const FLUSH_BYTES = 16 * MIB;
 
 export interface FileCheck {
   update(data: Buffer): void;
