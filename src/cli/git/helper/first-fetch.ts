@@ -15,7 +15,7 @@ import { takeBody } from '../transport/direct-read.ts';
 import { GitHttp } from '../transport/http.ts';
 import { RepositoryHttp } from '../transport/repository.ts';
 import { gitWillWalk, skipConnectivityCheck } from './connectivity.ts';
-import { type Download, installParts } from './install.ts';
+import { installParts, type PackDownload } from './install.ts';
 import { tell } from './output.ts';
 
 const RESPONSE_END = '0002';
@@ -40,7 +40,7 @@ function hasNoObjects(objects: string): boolean {
   }
 }
 
-function downloadOf(response: IncomingMessage, showProgress: boolean): Download {
+function downloadOf(response: IncomingMessage, showProgress: boolean): PackDownload {
   return async (take) => {
     const bar = showProgress ? await import('../../progress.ts') : undefined;
     const progress = bar?.startProgress('Receiving a ready pack', contentLength(toHeaderMap(response.headers)));

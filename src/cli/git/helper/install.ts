@@ -16,7 +16,7 @@ import { fileCheck, IncomingFile } from '../transport/pack-file.ts';
 const MAX_PARTS = 2;
 
 /** Hands `take` the body until that has had enough, or the body ends or breaks. A chunk's buffer may be reused. */
-export type Download = (take: (chunk: Buffer) => 'more' | 'enough') => Promise<void>;
+export type PackDownload = (take: (chunk: Buffer) => 'more' | 'enough') => Promise<void>;
 
 /** The next bytes of an answer, and where they go. */
 interface Section {
@@ -60,7 +60,7 @@ function* sectionsOf(format: ObjectFormat, create: (name: string) => IncomingFil
   return parts;
 }
 
-async function receive<T>(download: Download, sections: Generator<Section, T>): Promise<T> {
+async function receive<T>(download: PackDownload, sections: Generator<Section, T>): Promise<T> {
   let section = sections.next();
   let offset = 0;
   let failure: unknown;
@@ -89,7 +89,7 @@ async function receive<T>(download: Download, sections: Generator<Section, T>): 
 
 /** Gives the parts' headers, the base's last. If it throws, it has left nothing behind. */
 export async function installParts(
-  download: Download,
+  download: PackDownload,
   folder: string,
   format: ObjectFormat,
   durable: boolean,
