@@ -52,6 +52,8 @@ export async function besideDirect(slowRounds, direct, contenders) {
 /** Compares the first client of an empty cache with a `git clone` through it. What it left is held afterwards. */
 export async function reportFirstClient(what, rounds, { stack, url, stock, ours }) {
   const samples = { stock: [], ours: [] };
+  // A purge of a name that the cache has never seen is an error.
+  await git(['ls-remote', url.replace('https://', `${stack.url}/git/`), 'HEAD']);
   for (let round = 0; round < rounds; round++) {
     for (const [name, measure] of Object.entries({ stock, ours })) {
       assert.equal((await stack.cachew(['purge', url])).code, 0);

@@ -4,6 +4,7 @@ import { replyPlan } from '../engine/plan.ts';
 import type { Protocol } from '../protocols/protocol.ts';
 import type { ShareUsage } from '../store/contract.ts';
 import { countEvents } from '../telemetry/event-metrics.ts';
+import { PROBLEM_TOPICS } from '../telemetry/events.ts';
 import { Exposition } from '../telemetry/exposition.ts';
 import { ORIGIN_STATES } from '../telemetry/origin-health.ts';
 import { sumOf } from '../telemetry/usage.ts';
@@ -87,7 +88,10 @@ function describeHealth(out: Exposition, context: OperationsContext, state: () =
     state().warming.flatMap(({ listed, kind, state }) => (listed ? { labels: { kind, state }, value: 1 } : [])),
   );
   out.gauge('cachew_problems', 'Problems that this replica has put on the status page.', ['topic'], () =>
-    state().raised.map(({ topic }) => ({ labels: { topic }, value: 1 })),
+    PROBLEM_TOPICS.map((topic) => ({
+      labels: { topic },
+      value: Number(state().raised.some((each) => each.topic === topic)),
+    })),
   );
 }
 

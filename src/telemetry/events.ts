@@ -2,6 +2,8 @@ import { EventEmitter } from 'node:events';
 import type { HeaderMap } from '../base/http.ts';
 import type { TimeSplit } from './waits.ts';
 
+export const PROBLEM_TOPICS = ['config', 'restart', 'history'] as const;
+
 /** What became of a request. `reply` is an answer that the cache made itself, such as a denial or an error. */
 export type Result = 'hit' | 'miss' | 'collapsed' | 'revalidated' | 'stale' | 'pass' | 'reply';
 
@@ -116,7 +118,7 @@ interface EventMap {
   configApplied: [];
   policyReload: [succeeded: boolean];
   /** Puts a line at the top of the status page until the same `topic` comes with no text. A topic is a metric label. */
-  problem: [topic: string, text: string | undefined];
+  problem: [topic: (typeof PROBLEM_TOPICS)[number], text: string | undefined];
   /** Shown on the status page until the same `id` comes with no state. */
   warming: [id: string, state: WarmState | undefined];
   gitFetch: [GitFetchEvent];

@@ -25,7 +25,7 @@ function recipe(heading: string, changes = {}) {
 }
 
 test('the first example', async (t) => {
-  const { status, url } = await shared.start(t, `admin-token = "sesame"\n${codeUnder('Your own policy', 'hcl')}`);
+  const { status, url } = await shared.start(t, `admin-token = "sesame"\n${codeUnder('Authorization', 'hcl')}`);
   await clone(`${url}/test/acme/app.git`);
   assert.equal(await status(PUSH_REFS), 403);
   const post = (token: string) => ({ ...REMOTE, method: 'POST', headers: { authorization: `Bearer ${token}` } });

@@ -106,7 +106,7 @@ describe('an origin past its limit', () => {
   const rows = rowsUnder('Origins');
 
   it('redirects', async () => {
-    const { limit, status } = rows.get('Redirects of one download');
+    const { limit, status } = rows.get('Redirects of one request');
     origin.intercept = ({ url }, response) =>
       url === '/0' ? response.end('here') : response.writeHead(302, { location: `/${url.slice(1) - 1}` }).end();
     assert.equal((await stack.request(`/hermit/git.test/${limit}`)).text, 'here');
