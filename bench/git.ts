@@ -204,5 +204,5 @@ async function hitsBesideFills() {
 }
 
 const parts = { shallowBurst, largeHits, smallHits, coldMisses, hitsBesideFills };
-for (const [name, part] of Object.entries(parts)) if (name.includes(process.env.BENCH_PART ?? '')) await part();
+for (const [name, part] of Object.entries(parts)) if (name.match(process.env.BENCH_PART ?? '')) await part();
 await Promise.all([stack.close(), nginx.close(), origin.close()]);

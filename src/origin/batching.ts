@@ -1,5 +1,6 @@
 import { finished, type Readable } from 'node:stream';
 import { Notifier } from '../base/async.ts';
+import { noteBufferGarbage } from '../base/buffer-garbage.ts';
 import { KIB } from '../base/units.ts';
 
 /** How much of an answer is gathered for its reader. The connection holds at most as much again. */
@@ -48,6 +49,7 @@ export async function* inLargeChunks(stream: Readable): AsyncGenerator<Buffer> {
       givenBytes += chunk.length;
       stream.resume();
       yield chunk;
+      noteBufferGarbage(chunk.length);
     }
     if (ending?.error) throw ending.error;
   } finally {
