@@ -68,6 +68,13 @@ export function fetchWhole(download: Download, signal: AbortSignal, extra: Heade
 }
 
 /** The engine cuts a range only from a body that it keeps and knows the length of, so the origin has to cut any other. */
+function isKept(download: Download, reply: DownloadReply, admit: Admit): boolean {
+  const admission = admit(reply);
+  const needsLength = reply.status === 200 && ![undefined, 'bytes=0-'].includes(download.headers.range);
+  return !('declined' in admission) && !(needsLength && admission.sizeBytes === undefined);
+}
+
+/** Asks for the caller's own part of a body that is not kept. */
 export async function withSelection(
   download: Download,
   whole: DownloadReply,
@@ -75,10 +82,7 @@ export async function withSelection(
   signal: AbortSignal,
 ): Promise<DownloadReply> {
   const selection = filterHeaders(download.headers, (name) => SELECTS_A_PART.test(name));
-  if (whole.status !== 200 || Object.keys(selection).length === 0) return whole;
-  const needsLength = ![undefined, 'bytes=0-'].includes(selection.range);
-  const admission = admit(whole);
-  if (!('declined' in admission) && !(needsLength && admission.sizeBytes === undefined)) return whole;
+  if (whole.status !== 200 || Object.keys(selection).length === 0 || isKept(download, whole, admit)) return whole;
   closeBody(whole.body);
   return fetchWhole(download, signal, selection);
 }
@@ -126,7 +130,7 @@ export function storedPlan(download: Download, variant?: string): CachePlan {
       closeBody(reply.body);
       reply = await fetchWhole(download, signal);
     }
-    if (stale && reply.status < 400 && reply.status !== 304 && 'declined' in admit(reply)) {
+    if (stale && reply.status < 400 && reply.status !== 304 && !isKept(download, reply, admit)) {
       // Nothing will replace the held file, which is now known to be old and must not come back in an outage.
       await download.context.cache.delete(address).catch((error) => {
         closeBody(reply.body);

@@ -1,0 +1,23 @@
+import assert from 'node:assert/strict';
+import { it } from 'node:test';
+import { startStack } from '../support/stack.ts';
+import { startOrigin } from './support.ts';
+
+it('a file that a range request has shown to be old does not come back in an outage', async (t) => {
+  const origin = await startOrigin();
+  const config = `stale-if-error = "1h"\norigin "files.test" {\n url = "${origin.url}"\n hermit = true\n}`;
+  const stack = await startStack({ config });
+  t.after(() => stack.close().finally(() => origin.close()));
+  const get = (headers = {}) => stack.request('/hermit/files.test/tool', { headers });
+
+  origin.file('/tool', 'old', { 'cache-control': 'max-age=0' });
+  assert.equal((await get()).text, 'old');
+  origin.on('/tool', ({ headers }, response) =>
+    headers.range
+      ? response.writeHead(206, { etag: '"new"', 'content-range': 'bytes 1-2/3' }).end('ew')
+      : response.writeHead(200, { etag: '"new"', 'transfer-encoding': 'chunked' }).end('new'),
+  );
+  assert.equal((await get({ range: 'bytes=1-2' })).text, 'ew');
+  origin.status('/tool', 503);
+  assert.equal((await get()).status, 503);
+});
