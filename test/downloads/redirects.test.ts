@@ -17,6 +17,7 @@ const CONTENT = 'module example.test/app\n';
 
 let origin;
 let other;
+let lender;
 let unlisted;
 let stack;
 let count = 0;
@@ -35,9 +36,12 @@ const STRATEGIES = {
 };
 
 before(async () => {
-  [origin, other, unlisted] = await Promise.all([startOrigin(), startOrigin(), startOrigin()]);
+  [origin, other, lender, unlisted] = await Promise.all([1, 2, 3, 4].map(() => startOrigin()));
   const config = `${POLICY}
     origin "files.test" {\n url = "${origin.url}"\n hermit = true\n logins = "first"\n}
+    origin "lender.test" {\n url = "${lender.url}"
+      credentials {\n username = "operator"\n password = "secret"\n lend = true\n repositories = ["npm/lent*"]\n}\n}
+    strategy npm "https://lender.test/npm" {}
     origin "other.test" {\n url = "${other.url}"\n hermit = true\n logins = "first"\n}
     strategy hermit {}
     strategy gomod { proxy = "${origin.url}/go" }
@@ -49,7 +53,7 @@ before(async () => {
 
 after(async () => {
   await stack.close();
-  for (const server of [origin, other, unlisted]) server.close();
+  for (const server of [origin, other, lender, unlisted]) server.close();
 });
 
 /** Follows, with the same headers, a redirect to another path of the cache. */
@@ -141,13 +145,43 @@ for (const [strategy, place] of Object.entries(STRATEGIES)) {
 }
 
 it('a login follows no redirect to a name that the policy denies', async () => {
-  for (const strategy of ['hermit', 'host', 'proxy']) {
+  for (const strategy of Object.keys(STRATEGIES)) {
     const [[path, asked], [target]] = [`app${++count}`, 'forbidden'].map(STRATEGIES[strategy]);
     origin.status(path, 302, { location: target });
     guard(target, hasLogin);
     assert.match((await get(asked, LOGIN)).headers['cache-status'], /detail=denied/, strategy);
-    assert.deepEqual(origin.seen(target), []);
+    // A registry is first asked whether a stranger gets the file.
+    assert.deepEqual(strategy === 'npm' ? secretsSentTo(origin, target) : origin.seen(target), []);
   }
+});
+
+it('a login reaches a module or a package that has moved to a name that the policy allows', async () => {
+  for (const strategy of ['gomod', 'npm']) {
+    const [[path, asked], [target]] = [`app${++count}`, `app${++count}`].map(STRATEGIES[strategy]);
+    origin.status(path, 302, { location: target });
+    guard(target, hasLogin);
+    assert.equal((await get(asked, LOGIN)).text, CONTENT, strategy);
+  }
+});
+
+it("the operator's login follows an index's redirect only to a package that it is lent for", async () => {
+  for (const name of ['secret', 'lent-new']) {
+    lender.on(`/npm/${name}`, (incoming, response) =>
+      incoming.headers.authorization
+        ? sendFile(incoming, response, packument(name, {}))
+        : response.writeHead(403).end(),
+    );
+  }
+  for (const [target, status] of [
+    ['secret', 403],
+    ['secret?token=1', 403],
+    ['lent-new', 200],
+  ]) {
+    lender.status(`/npm/lent${++count}`, 302, { location: `/npm/${target}` });
+    assert.equal((await get(`/lender.test/npm/lent${count}`)).status, status, target);
+    await get(`/lender.test/npm/lent${count}/-/lent${count}-1.0.0.tgz`);
+  }
+  assert.deepEqual(secretsSentTo(lender, '/npm/secret'), []);
 });
 
 it("the operator's login does not follow a redirect out of the strategy that lends it", async () => {

@@ -75,8 +75,8 @@ export interface RemoteFile {
   readonly url: string;
   readonly query?: string;
   readonly trusts?: Trust;
-  /** Set if the cache serves every path of the file's origin: the origin's URL, and the path that stands for it. */
-  readonly mount?: { readonly url: string; readonly path: string };
+  /** A URL under which the cache serves other names, and the path that stands for it. By default, every path is one. */
+  readonly mount?: { readonly url: string; readonly path: string; readonly isOtherName?: (rest: string) => boolean };
 }
 
 /** Leaves the caller's credentials out, for a host that they were not meant for. */
@@ -150,7 +150,8 @@ export async function fetchFile(
     if (!next || !mount || !downloadCredential(ask.headers, settings.credentialHeaders)) return undefined;
     const plain = next.origin + next.pathname;
     if (!plain.startsWith(`${mount.url}/`) || !policyMustSee(context, target, next)) return undefined;
-    return pathOnCache(mount.path, plain.slice(mount.url.length)) + next.search;
+    const rest = plain.slice(mount.url.length);
+    return mount.isOtherName?.(rest) === false ? undefined : pathOnCache(mount.path, rest) + next.search;
   };
   // The client would send its login again, to a place that another host has chosen.
   const followRedirects = (next: URL, _: ReplyHead, hasLogin: boolean): boolean => !hasLogin || !pathForClient(next);

@@ -12,7 +12,7 @@ import type { Match, Protocol, ProtocolContext } from '../../protocol.ts';
 import { ChecksumDatabases } from './checksum-database.ts';
 import { recognizerOf } from './immutable.ts';
 import { forPrivateProxy, forPublicProxy } from './logins.ts';
-import { moduleName, parseChecksumPath, parseModulePath, privateMatcher } from './module-path.ts';
+import { moduleMount, moduleName, parseChecksumPath, parseModulePath, privateMatcher } from './module-path.ts';
 import { type GomodConfig, gomodBlock } from './settings.ts';
 
 const NO_PROXY = 'strategy gomod has no upstream; set its proxy key';
@@ -54,7 +54,8 @@ function gomodProtocol(context: ProtocolContext, config: GomodConfig): Protocol 
       return secret ? notFound(request, 'private-module', PRIVATE) : notFound(request, 'no-upstream', NO_PROXY);
     const subject = { protocol: 'gomod', repository: moduleName(proxy, asked.module) };
     return readOnlyMatch(request, { ...subject, origin: proxy.origin }, (): Plan => {
-      const file = fileDownload(context, request, { subject, settings: config, url: proxy.url + asked.path });
+      const mount = moduleMount(proxy, '/gomod', asked.module);
+      const file = fileDownload(context, request, { subject, settings: config, url: proxy.url + asked.path, mount });
       const own = secret ? forPrivateProxy(file, proxy.origin) : forPublicProxy(file, proxy.origin);
       const lent = context.credentials.forLending(proxy.origin, subject.repository);
       const download = withLentCredential(own, lent, 'basic');

@@ -10,7 +10,7 @@ import type { Match, Protocol, ProtocolContext } from '../../protocol.ts';
 import { actionOf } from '../../relay.ts';
 import { gomodStrategy } from './gomod.ts';
 import { recognizerOf } from './immutable.ts';
-import { moduleName, parseChecksumPath, parseModulePath } from './module-path.ts';
+import { moduleMount, moduleName, parseChecksumPath, parseModulePath } from './module-path.ts';
 import type { GomodConfig } from './settings.ts';
 
 /** The client chose this proxy itself, so its login is meant for it, and `private-paths` has no say. */
@@ -34,7 +34,8 @@ function matchAt(
     origin: request.inPlace,
     action: 'read',
     plan() {
-      const file = fileDownload(context, request, { subject, settings, url: proxy.url + asked.path });
+      const mount = moduleMount(proxy, mountPath, asked.module);
+      const file = fileDownload(context, request, { subject, settings, url: proxy.url + asked.path, mount });
       const download = withLentCredential(
         file,
         context.credentials.forLending(proxy.origin, subject.repository),

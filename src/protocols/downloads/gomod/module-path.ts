@@ -1,5 +1,6 @@
 /** The paths of the GOPROXY protocol (go.dev/ref/mod#goproxy-protocol). */
-import { downloadName, type Place } from '../../http-cache/names.ts';
+import type { RemoteFile } from '../../http-cache/download.ts';
+import { downloadName, type Place, segmentsOf } from '../../http-cache/names.ts';
 
 export interface ModulePath {
   /** As Go spells it in code, with its capitals. */
@@ -88,4 +89,9 @@ export function privateMatcher(patterns: readonly string[]): (module: string) =>
 
 export function moduleName(proxy: Place, module: string): string {
   return downloadName(proxy.origin, [...proxy.segments, module]);
+}
+
+/** For a request about `module`, in which `path` stands for the proxy. */
+export function moduleMount({ url }: Place, path: string, module: string): NonNullable<RemoteFile['mount']> {
+  return { url, path, isOtherName: (rest) => (parseModulePath(segmentsOf(rest))?.module ?? module) !== module };
 }

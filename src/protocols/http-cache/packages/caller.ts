@@ -5,17 +5,22 @@ import type { CacheRequest } from '../../../engine/request.ts';
 import { TRUST_NONE } from '../../../origin/connections.ts';
 import { headersAfterRedirect } from '../../../origin/forwarding.ts';
 import type { ProtocolContext } from '../../protocol.ts';
+import { policyMustSee } from '../../redirects.ts';
 import type { Download, DownloadReply, DownloadRequest } from '../download.ts';
-import { onlyAboutTheFile } from '../headers.ts';
+import { downloadCredential, onlyAboutTheFile } from '../headers.ts';
 import { hostDownload } from '../host-plan.ts';
 import { withoutWishes } from '../lifetimes.ts';
 import type { Place } from '../names.ts';
-import type { RegistrySite } from './site.ts';
+import { pathOnCache } from '../prefix-headers.ts';
+import { routeOf } from './links.ts';
+import { type RegistrySite, restUnder } from './site.ts';
 
 export interface RegistryCaller {
   readonly context: ProtocolContext;
   readonly site: RegistrySite;
   readonly request: CacheRequest;
+  /** What stands for the registry's URL in the request's path. */
+  readonly mount?: string;
   readonly anonymous?: boolean;
   /** Set if the request is for another host than the registry's, in place. The caller's login is then for that host. */
   readonly fileHost?: Place | undefined;
@@ -42,6 +47,36 @@ export function takesLogin({ context, site, fileHost }: RegistryCaller, reposito
   return area !== undefined || !(site.settings.lend || context.credentials.forLending(site.target.origin, repository));
 }
 
+/** The path of a URL below the registry's, if it belongs to another package than `repository`. */
+function pathOfOtherPackage({ site }: RegistryCaller, repository: string, url: URL): string | undefined {
+  const path = restUnder(site.target.url, url.origin + url.pathname);
+  const name = path && routeOf(site, path).name;
+  return name && site.repositoryOf(name) !== repository ? path : undefined;
+}
+
+/**
+ * A login does not follow a redirect to a package that the policy has not been asked about. The client is given that
+ * redirect if it answers the client's own URL, and otherwise the cache follows it as a stranger.
+ */
+function redirectRules(caller: RegistryCaller, repository: string, url: string, ask: DownloadRequest) {
+  const { context, site, request, mount } = caller;
+  const hasLogin = downloadCredential(ask.headers, site.settings.credentialHeaders) !== '';
+  const isOwnUrl = mount !== undefined && url === site.target.url + request.path.slice(mount.length);
+  const unaskedPath = (next: URL): string | undefined =>
+    hasLogin && policyMustSee(context, url, next) ? pathOfOtherPackage(caller, repository, next) : undefined;
+  return {
+    pathForClient(next: URL): string | undefined {
+      const path = isOwnUrl && unaskedPath(next);
+      return path ? pathOnCache(mount, path) + next.search : undefined;
+    },
+    loginFollows(next: URL): boolean {
+      // Only a lent login comes with a rule of its own, which a signed URL does not lift.
+      const otherName = ask.loginFollows ? pathOfOtherPackage(caller, repository, next) : unaskedPath(next);
+      return !otherName && takesLogin(caller, repository, next.origin + next.pathname);
+    },
+  };
+}
+
 async function send(
   caller: RegistryCaller,
   subject: Download['subject'],
@@ -49,20 +84,22 @@ async function send(
   ask: DownloadRequest,
   followRedirects: boolean,
 ): Promise<DownloadReply> {
+  const { pathForClient, loginFollows } = redirectRules(caller, subject.repository, url, ask);
   const reply = await caller.context.client.fetch({
     ...ask,
     url,
     subject,
     headers: takesLogin(caller, subject.repository, url) ? ask.headers : headersAfterRedirect(ask.headers),
-    followRedirects,
-    loginFollows: (next) => takesLogin(caller, subject.repository, next.origin + next.pathname),
+    followRedirects: followRedirects && ((next, _, hasLogin) => !hasLogin || !pathForClient(next)),
+    loginFollows,
     takesCookies: true,
     referredByOrigin: true,
     trusts: caller.site.areaOf(url) ? undefined : TRUST_NONE,
   });
   const kept = filterHeaders(onlyAboutTheFile(reply.headers), (name) => !OVERRULED.test(name));
   const forRedirect = filterHeaders(reply.headers, (name) => !followRedirects && FOR_REDIRECT.test(name));
-  const answer = { ...reply, headers: reply.next ? { ...kept, ...forRedirect } : kept };
+  const location = followRedirects && reply.next && pathForClient(reply.next);
+  const answer = { ...reply, headers: reply.next ? { ...kept, ...forRedirect, ...(location && { location }) } : kept };
   // Only the cache asked for gzip.
   return reply.status >= 300 && reply.status !== 304 && ask.method === 'GET'
     ? { ...answer, ...gunzipped(answer) }

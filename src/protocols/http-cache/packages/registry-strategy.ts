@@ -74,7 +74,7 @@ function matchAtRegistry(context: ProtocolContext, site: RegistrySite, request: 
   const plain = isPlainRead(request);
 
   function plan(): Plan {
-    const caller = { context, site, request };
+    const caller = { context, site, request, mount };
     if (plain && route.kind === 'file') return planOfFile(caller, route, target.url + path);
     if (plain && route.kind === 'index' && !isObserved(site)) {
       return indexPlan(caller, route, settings.rewriteLinks === false ? undefined : prefixOf(request, mount));
