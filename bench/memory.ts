@@ -34,7 +34,7 @@ const files = await startServer((_, response) => {
 });
 const stack = await startStack({
   config: `${origin.block()}strategy git {\n grant-ttl = "1h"\n mirror = "never"\n}
-origin "files.test" {\nurl = "${files.url}"\nhermit = true\n}`,
+origin "files.test" {\nurl = "${files.url}"\nhermit = true\n}\nstrategy hermit {}`,
   quiet: true,
 });
 const LARGE_PATH = '/test/large.git/git-upload-pack';
