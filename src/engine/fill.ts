@@ -15,7 +15,7 @@ import { type Waits, waitsOf } from '../telemetry/waits.ts';
 import { bodyInFill } from './cached-body.ts';
 import { EntryWriter } from './entry-writer.ts';
 import { askingId, type CachedBody, type FillAnswer, type JoinableFill } from './fills.ts';
-import type { ResolvedKey } from './keys.ts';
+import { plainKey, type ResolvedKey } from './keys.ts';
 import type { EngineParts } from './parts.ts';
 import type { CachePlan, Source } from './plan.ts';
 
@@ -156,6 +156,7 @@ export class Fill implements JoinableFill {
       const target = { ...this.#parts, plan: this.plan, address: this.plan.address, key, askedAtMs };
       const writer = 'declined' in admission ? admission.declined : await EntryWriter.begin(target, admission);
       if (writer instanceof EntryWriter) return await this.#take(reply, writer);
+      if (!('declined' in admission)) await this.#forgetStale();
       if (this.plan.access) await this.#parts.grants.dropIfRefused(this.plan.access, reply.status);
       this.#relayed = this.#waiters.length > 0;
       this.#decline(writer, reply);
@@ -174,7 +175,8 @@ export class Fill implements JoinableFill {
     signal.addEventListener('abort', () => closeBody(reply.body));
     if (writer.shareable) await this.#share(writer);
     for await (const chunk of chunksOf(reply.body)) {
-      await writer.write(chunk);
+      const hadRoom = !writer.spool.overflowed;
+      await writer.write(chunk).finally(() => hadRoom && writer.spool.overflowed && this.#forgetStale());
       if (writer.shareable && this.#waiters.length > 0) await this.#share(writer);
     }
     const declined = await writer.end();
@@ -188,7 +190,16 @@ export class Fill implements JoinableFill {
     if (source.confirm && !(await source.confirm(signal))) return false;
     // A newer fill has taken this one's place, and this older body must not overwrite it.
     const isCurrent = (): boolean => fills.streaming.get(key.id) === writer && !signal.aborted;
-    return isCurrent() && writer.commit(isCurrent);
+    const stored = isCurrent() && (await writer.commit(isCurrent));
+    if (!stored && isCurrent()) await this.#forgetStale();
+    return stored;
+  }
+
+  /** There is no room for the newer body, and the one that it would have replaced must not come back in an outage. */
+  async #forgetStale(): Promise<void> {
+    const { stale, key } = this.#options;
+    if (!stale || !this.plan.freshness?.survivesOutage(stale.head, Date.now())) return;
+    await this.#parts.store.delete(plainKey(key));
   }
 
   async #share(writer: EntryWriter): Promise<void> {

@@ -1,5 +1,6 @@
 import assert from 'node:assert/strict';
 import { it } from 'node:test';
+import { eventually } from '../support/scratch.ts';
 import { startStack } from '../support/stack.ts';
 import { startOrigin } from './support.ts';
 
@@ -20,4 +21,23 @@ it('a file that a range request has shown to be old does not come back in an out
   assert.equal((await get({ range: 'bytes=1-2' })).text, 'ew');
   origin.status('/tool', 503);
   assert.equal((await get()).status, 503);
+});
+
+it('a file does not come back in an outage once a newer one was too large to keep', async (t) => {
+  const origin = await startOrigin();
+  const config = `memory { limit-mb = 1 }\norigin "files.test" {\n url = "${origin.url}"\n hermit = true\n}`;
+  const stack = await startStack({ config });
+  t.after(() => stack.close().finally(() => origin.close()));
+  const large = Buffer.alloc(3 * 1024 * 1024);
+
+  for (const framing of [{ 'content-length': large.length }, { 'transfer-encoding': 'chunked' }]) {
+    const path = `/${Object.keys(framing)}`;
+    const get = () => stack.request(`/hermit/files.test${path}`);
+    origin.file(path, 'old');
+    assert.equal((await get()).text, 'old');
+    origin.on(path, (_, response) => response.writeHead(200, { etag: '"new"', ...framing }).end(large));
+    assert.equal((await get()).body.length, large.length);
+    origin.status(path, 503);
+    await eventually(async () => (await get()).status === 503);
+  }
 });

@@ -96,3 +96,16 @@ it("a warm pull costs each new login one HEAD, also where the image has an older
     assert.deepEqual(registry.drain(), ['HEAD /v2/warm/manifests/v2']);
   }
 });
+
+it('a tag that is gone, or has moved to a manifest that is not kept, does not come back in an outage', async () => {
+  const schemaOne = { 'content-type': 'application/vnd.docker.distribution.manifest.v1+prettyjws' };
+  for (const [status, headers] of [[410], [200, schemaOne]]) {
+    const name = `replaced-${status}`;
+    registry.intercept = undefined;
+    await pullWhole(name, 'latest', await registry.push(name, 'latest'));
+    registry.intercept = (_, response) => response.writeHead(status, headers).end('{}');
+    assert.equal((await ask(name, 'manifests/latest')).status, status);
+    registry.intercept = (_, response) => response.writeHead(503).end();
+    assert.equal((await ask(name, 'manifests/latest')).status, 503, name);
+  }
+});

@@ -12,6 +12,7 @@ import {
   type Reply,
   type ReplyHead,
 } from '../../base/http.ts';
+import { isRedirect } from '../../base/location.ts';
 import type { Access, CachePlan, Call, EntryAddress, Freshness, Plan } from '../../engine/plan.ts';
 import { failedCondition } from '../../engine/ranges.ts';
 import { hintedBy } from '../../origin/hint.ts';
@@ -19,7 +20,7 @@ import { commonHeaders, forClient } from './answers.ts';
 import { ContentRead, contentDeclineReason, contentHeaders, MAX_MANIFEST_BYTES } from './content.ts';
 import { type Content, type Digest, parseDigest } from './endpoint.ts';
 import { contentAddress, tagAddress } from './links.ts';
-import { acceptVariant } from './media-types.ts';
+import { acceptVariant, isRegistrySuccess } from './media-types.ts';
 import { readThroughPlan } from './pass-through.ts';
 import { Proofs } from './proofs.ts';
 import type { RegistryReply, Repository } from './repository.ts';
@@ -153,8 +154,10 @@ export class TagRead {
     const { cache } = this.#repository.context;
     const found = await this.#lookUp(signal);
     if ('status' in found) {
-      // A tag that is gone must not come back in an outage.
-      if (found.status === 404 && (await cache.peek(this.#address))) await cache.delete(this.#address);
+      // A tag that is gone, or that now names what is not kept, must not come back in an outage.
+      const moved = isRegistrySuccess(found) || (isRedirect(found) && found.headers.location?.includes('/manifests/'));
+      if ((moved || found.status === 404 || found.status === 410) && (await cache.peek(this.#address)))
+        await cache.delete(this.#address);
       return found;
     }
     const headers = pointerHeaders(found);
