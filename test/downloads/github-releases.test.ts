@@ -225,13 +225,21 @@ it("the operator's token and App serve their own organisations alone", async () 
   assert.equal((await get('neither/private/releases/download/v1/file')).status, 404);
 });
 
-it("follows a rename with the caller's token, and sends a borrower to the new name", async () => {
+it("follows a rename with the caller's token, and under a policy sends each caller to the new name", async (t) => {
+  const config = `origin "github.com" { url = "${github.url}" }\norigin "storage.test" { url = "${storage.url}" }`;
+  const plain = await startStack({ config });
+  t.after(() => plain.close());
   for (const owner of ['acme', 'with-token']) {
     publish(`${owner}/private-new`, 'v1', 'file', 'secret');
     renames.push([`${owner}/private-former`, `${owner}/private-new`]);
   }
-  for (const release of ['download/v1', 'download/v1', 'latest/download'])
-    assert.equal((await get(`acme/private-former/releases/${release}/file`, 'job7')).text, 'secret');
+  for (const release of ['download/v1', 'download/v1', 'latest/download']) {
+    const [former, now] = ['former', 'new'].map((name) => `acme/private-${name}/releases/${release}/file`);
+    const followed = await plain.request(`/github.com/${former}`, { headers: { authorization: 'Bearer job7' } });
+    assert.equal(followed.text, 'secret');
+    assert.equal((await get(former, 'job7')).headers.location, `/github.com/${now}`);
+    assert.equal((await get(now, 'job7')).text, 'secret');
+  }
   assert.equal((await get('acme/private-former/releases/download/v1/file')).status, 404);
   for (const prefix of ['/github.com', '/hermit/github.com']) {
     const { status, headers } = await stack.request(`${prefix}/with-token/private-former/releases/download/v1/file`);

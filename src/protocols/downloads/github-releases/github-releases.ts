@@ -64,7 +64,7 @@ export function githubReleases(context: ProtocolContext, config: GithubReleasesC
     const source: AssetSource = { origin, api, downloadAt };
     const own = request.inPlace || origin.config?.logins !== 'never' ? authorization : undefined;
     const login = own
-      ? { id: JSON.stringify([own]), own: true, authorization: async () => own }
+      ? { id: JSON.stringify([own]), followsRenames: !context.config.opa, authorization: async () => own }
       : lentFor(origin, name, asked);
     return login ? privateAssetPlan(source, asked, login) : publicAssetPlan(source, asked);
   }

@@ -15,8 +15,8 @@ import { type Asset, findAsset, readAssets } from './api.ts';
 import type { AssetPath } from './asset-path.ts';
 import { type AssetSource, publicAssetPlan } from './public-asset.ts';
 
-/** The caller's `own` Authorization, or what the operator lends. */
-export type ApiLogin = OperatorCredential & { readonly own?: boolean };
+/** The caller's own Authorization, or what the operator lends. */
+export type ApiLogin = OperatorCredential & { readonly followsRenames?: boolean };
 
 async function asHolderOf(login: ApiLogin, ask: DownloadRequest): Promise<DownloadRequest> {
   const authorization = await login.authorization('bearer');
@@ -28,7 +28,7 @@ function listAssets(source: AssetSource, path: AssetPath, login: ApiLogin, call:
   const ask = async (anonymous: DownloadRequest) => {
     let reply = await source.api.release(path.tag, await asHolderOf(login, anonymous));
     // A list that was stored before a rename does not tell of it.
-    if (reply.status === 304 && source.api.moved && !login.own) {
+    if (reply.status === 304 && source.api.moved && !login.followsRenames) {
       const headers = filterHeaders(anonymous.headers, (name) => !name.startsWith('if-'));
       reply = await source.api.release(path.tag, await asHolderOf(login, { ...anonymous, headers }));
     }
@@ -96,7 +96,7 @@ async function publicOr(refusal: Reply, source: AssetSource, path: AssetPath, ca
   return reply.status === 200 ? publicAssetPlan(source, path) : refusalPlan(refusal);
 }
 
-/** The operator's login is lent for the names that the config and the policy allow, so the caller must ask by the new one. */
+/** The policy and a lent login's `repositories` go by the name, so the caller must ask by the new one. */
 function renamedPlan({ request }: Download, { owner, repository }: AssetPath, movedTo: string): Plan {
   const at = request.path.indexOf(`/${owner}/${repository}/releases/`);
   const reply = textReply(
@@ -118,7 +118,7 @@ export function privateAssetPlan(source: AssetSource, path: AssetPath, login: Ap
       if (found.kind === 'refused') return publicOr(found.reply, source, path, call);
       const asset = findAsset(found.fact, path.file);
       if (!asset) return publicOr(textReply(404, 'cachew: the release has no asset of this name'), source, path, call);
-      if (!login.own && asset.movedTo !== undefined) return renamedPlan(download, path, asset.movedTo);
+      if (!login.followsRenames && asset.movedTo !== undefined) return renamedPlan(download, path, asset.movedTo);
       return { ...contentPlan(source, download, asset, login), foundStale: found.stale };
     },
   };
