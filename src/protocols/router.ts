@@ -66,6 +66,10 @@ export function isPlainPath(path: string): boolean {
   return !ODD_PATH.test(path) && !pathProblem(path, path.split('/').map(decodeSegment));
 }
 
+export function hasDotSegment(segments: readonly string[]): boolean {
+  return segments.some((segment) => DOT_SEGMENT.test(segment));
+}
+
 function badPath(problem: string, status = 400): CacheError {
   return new CacheError('bad-path', `the path ${problem}`, { status });
 }
@@ -73,7 +77,7 @@ function badPath(problem: string, status = 400): CacheError {
 function pathProblem(target: string, segments: readonly string[]): CacheError | undefined {
   if (target.length > MAX_TARGET_BYTES) return badPath(`and query are longer than ${MAX_TARGET_BYTES} bytes`, 414);
   if (!target.startsWith('/') || /[# ]/.test(target)) return badPath('is malformed');
-  if (segments.some((segment) => DOT_SEGMENT.test(segment))) return badPath('has a "." or ".." segment');
+  if (hasDotSegment(segments)) return badPath('has a "." or ".." segment');
   return segments.some((segment) => /\p{Cc}/u.test(segment)) ? badPath('has a control character') : undefined;
 }
 

@@ -47,6 +47,7 @@ before(async () => {
     strategy gomod { proxy = "${origin.url}/go" }
     strategy npm "https://files.test/npm" {}
     strategy host "https://files.test/site" {}
+    strategy host "https://files.test/beside" {}
     strategy host "https://files.test/lent" {\n lend = true\n headers = { "Authorization" = "${OPERATOR}" }\n}`;
   stack = await startStack({ config, proxy: true });
 });
@@ -162,6 +163,57 @@ it('a login reaches a module or a package that has moved to a name that the poli
     guard(target, hasLogin);
     assert.equal((await get(asked, LOGIN)).text, CONTENT, strategy);
   }
+});
+
+it('the policy is asked before a login follows a redirect into another strategy', async () => {
+  for (const strategy of ['host', 'gomod', 'npm']) {
+    for (const name of ['forbidden', 'allowed']) {
+      const [[path, asked], target] = [STRATEGIES[strategy](`app${++count}`), `/beside/${name}${count}`];
+      origin.status(path, 302, { location: target });
+      guard(target, hasLogin);
+      const { text, cacheStatus } = await get(asked, LOGIN);
+      if (name === 'allowed') assert.equal(text, CONTENT, strategy);
+      else assert.match(cacheStatus, /detail=denied/, strategy);
+    }
+  }
+});
+
+it('a login in a header of any name follows no redirect to a package that the policy denies', async () => {
+  const [[path, asked], [target]] = [`app${++count}`, `forbidden${count}`].map(STRATEGIES.npm);
+  origin.status(path, 302, { location: target });
+  guard(target, (headers) => headers['x-pass'] === 'mine');
+  assert.match((await get(asked, { 'x-pass': 'mine' })).cacheStatus, /detail=denied/);
+});
+
+describe("an index's link to another package's file", () => {
+  async function getLinked(server, host, target, headers = {}) {
+    const name = `lent${++count}`;
+    const versions = { '1.0.0': { dist: { tarball: `https://${host}${target}` } } };
+    server.file(`/npm/${name}`, JSON.stringify({ name, versions }));
+    server.on(target, (incoming, response) =>
+      incoming.headers.authorization ? sendFile(incoming, response, CONTENT) : response.writeHead(403).end(),
+    );
+    const index = JSON.parse((await get(`/${host}/npm/${name}`, headers)).text);
+    return get(new URL(index.versions['1.0.0'].dist.tarball).pathname, headers);
+  }
+
+  it("gets the caller's login only if the policy allows that package", async () => {
+    const ask = (name) => getLinked(origin, 'files.test', `/npm/${name}/-/${name}-2.0.0.tgz`, LOGIN);
+    assert.match((await ask('forbidden')).cacheStatus, /detail=denied/);
+    assert.equal((await ask('allowed')).text, CONTENT);
+  });
+
+  it("gets the operator's login only if it is lent for that package", async () => {
+    for (const [target, status] of [
+      ['/npm/secret/-/secret-1.0.0.tgz', 403],
+      ['/npm/-/..%2fsecret/-/secret-1.0.0.tgz', 403],
+      ['/npm/lent-too/-/lent-too-1.0.0.tgz', 200],
+      ['/npm/download/own/1.0.0/abc', 200],
+    ]) {
+      assert.equal((await getLinked(lender, 'lender.test', target)).status, status, target);
+      assert.equal(secretsSentTo(lender, target).length > 0, status === 200, target);
+    }
+  });
 });
 
 it("the operator's login follows an index's redirect only to a package that it is lent for", async () => {

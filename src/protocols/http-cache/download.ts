@@ -10,6 +10,7 @@ import { headersForOrigin } from '../../origin/forwarding.ts';
 import type { ProtocolContext } from '../protocol.ts';
 import { isLentFor, policyMustSee } from '../redirects.ts';
 import { downloadCredential, onlyAboutTheFile, onlyUnderstood, withoutCookies } from './headers.ts';
+import { locationAtOtherMount } from './mounts.ts';
 import { pathOnCache } from './prefix-headers.ts';
 
 /**
@@ -142,6 +143,7 @@ export function withLentCredential(
  */
 export async function fetchFile(
   context: ProtocolContext,
+  request: CacheRequest,
   { subject, settings, url, query = '', trusts, mount }: RemoteFile,
   ask: DownloadRequest,
 ): Promise<OriginReply> {
@@ -149,7 +151,9 @@ export async function fetchFile(
   const pathForClient = (next: URL | undefined): string | undefined => {
     if (!next || !mount || !downloadCredential(ask.headers, settings.credentialHeaders)) return undefined;
     const plain = next.origin + next.pathname;
-    if (!plain.startsWith(`${mount.url}/`) || !policyMustSee(context, target, next)) return undefined;
+    const byPrefix = !request.inPlace && mount.path !== '';
+    if (!plain.startsWith(`${mount.url}/`)) return locationAtOtherMount(context, target, next, byPrefix);
+    if (!policyMustSee(context, target, next)) return undefined;
     const rest = plain.slice(mount.url.length);
     return mount.isOtherName?.(rest) === false ? undefined : pathOnCache(mount.path, rest) + next.search;
   };
@@ -176,7 +180,7 @@ export function fileDownload(context: ProtocolContext, request: CacheRequest, fi
     credential: downloadCredential(headers, settings.credentialHeaders),
     headers,
     async fetch(ask) {
-      const reply = await fetchFile(context, file, ask);
+      const reply = await fetchFile(context, request, file, ask);
       const location = reply.next && reply.headers.location;
       return { ...reply, headers: { ...onlyAboutTheFile(reply.headers), ...(location && { location }) } };
     },

@@ -11,6 +11,7 @@ import { actionOf } from '../relay.ts';
 import { type Download, ENTRY_VERSION, type Fetched, withLentCredential, withoutSession } from './download.ts';
 import { allButOverrides, downloadCredential, onlyAboutTheFile, unknownHeaders } from './headers.ts';
 import { downloadPlan } from './http-cache.ts';
+import { locationAtOtherMount } from './mounts.ts';
 import { pathOnCache, sandboxed, withCookiesUnder, withoutHostSettings } from './prefix-headers.ts';
 import { passPlan } from './stored.ts';
 
@@ -43,12 +44,16 @@ function pathUnder({ baseUrl }: HostRequest, url: URL): string | undefined {
 }
 
 /** Keeps a client that came by a prefix on the cache, and sends it to the origin for what the strategy does not cover. */
-function withLocationForClient<Answer extends Fetched>(hostRequest: HostRequest, reply: Answer): Answer {
+function withLocationForClient<Answer extends Fetched>(
+  hostRequest: HostRequest,
+  reply: Answer,
+  outside?: string,
+): Answer {
   const { request, baseUrl, mount } = hostRequest;
   const url = reply.next ?? resolveReference(reply.headers.location, baseUrl + hostRequest.path);
   if (request.inPlace || !url) return reply;
   const path = pathUnder(hostRequest, url);
-  const location = path === undefined ? url.href : pathOnCache(mount, path) + url.search + url.hash;
+  const location = path === undefined ? (outside ?? url.href) : pathOnCache(mount, path) + url.search + url.hash;
   return { ...reply, headers: { ...reply.headers, location } };
 }
 
@@ -95,11 +100,16 @@ export function hostDownload(context: ProtocolContext, hostRequest: HostRequest,
   const url = baseUrl + (path || '/');
   const byPrefix = !request.inPlace && mount !== '';
 
+  const elsewhere = (next: URL | undefined): string | undefined =>
+    next && download.credential
+      ? locationAtOtherMount(context, pathAndQuery(url, request.query), next, byPrefix)
+      : undefined;
   /** The client has to follow a redirect that needs its credentials again, sets a cookie, or moves a page's relative links. */
   const follows = (next: URL, redirect: ReplyHead, hasLogin: boolean): boolean => {
     const nextPath = pathUnder(hostRequest, next);
     const needsLogin = download.credential && hasLogin;
-    return nextPath === undefined || !(needsLogin || redirect.headers['set-cookie'] || nextPath === `${path}/`);
+    if (nextPath === undefined) return !(hasLogin && elsewhere(next));
+    return !(needsLogin || redirect.headers['set-cookie'] || nextPath === `${path}/`);
   };
   const forClient = (answer: HeaderMap): HeaderMap => {
     if (request.inPlace) return answer;
@@ -134,12 +144,18 @@ export function hostDownload(context: ProtocolContext, hostRequest: HostRequest,
       });
       const last = reply.redirects.at(-1);
       if (last && !(reply.next && pathUnder(hostRequest, new URL(last)) !== undefined))
-        return withLocationForClient(hostRequest, { ...reply, headers: onlyAboutTheFile(reply.headers) });
+        return withLocationForClient(
+          hostRequest,
+          { ...reply, headers: onlyAboutTheFile(reply.headers) },
+          elsewhere(reply.next),
+        );
       const received = filterHeaders(reply.headers, (name) => !name.startsWith('x-envoy-'));
       const basePath = new URL(baseUrl).pathname.replace(/\/$/, '');
       const shown = forClient(byPrefix ? withCookiesUnder(mount, basePath, received) : received);
       const answer = { ...reply, headers: shown, received };
-      return reading && reply.status >= 300 ? withLocationForClient(hostRequest, answer) : answer;
+      return reading && reply.status >= 300
+        ? withLocationForClient(hostRequest, answer, elsewhere(reply.next))
+        : answer;
     },
   };
   const lent =

@@ -33,7 +33,7 @@ export function absoluteFormMatch(
       ...file,
       resource: `${ENTRY_VERSION} proxy ${url}`,
       passesHead: true,
-      fetch: (ask) => fetchFile(context, remote, ask),
+      fetch: (ask) => fetchFile(context, request, remote, ask),
     });
   }
 

@@ -6,11 +6,13 @@ import { TRUST_NONE } from '../../../origin/connections.ts';
 import { headersAfterRedirect } from '../../../origin/forwarding.ts';
 import type { ProtocolContext } from '../../protocol.ts';
 import { policyMustSee } from '../../redirects.ts';
+import { hasDotSegment } from '../../router.ts';
 import type { Download, DownloadReply, DownloadRequest } from '../download.ts';
-import { downloadCredential, onlyAboutTheFile } from '../headers.ts';
+import { onlyAboutTheFile } from '../headers.ts';
 import { hostDownload } from '../host-plan.ts';
 import { withoutWishes } from '../lifetimes.ts';
-import type { Place } from '../names.ts';
+import { locationAtOtherMount } from '../mounts.ts';
+import { type Place, segmentsOf } from '../names.ts';
 import { pathOnCache } from '../prefix-headers.ts';
 import { routeOf } from './links.ts';
 import { type RegistrySite, restUnder } from './site.ts';
@@ -58,33 +60,50 @@ function pathOfOtherPackage({ site }: RegistryCaller, repository: string, url: U
  * A login does not follow a redirect to a package that the policy has not been asked about. The client is given that
  * redirect if it answers the client's own URL, and otherwise the cache follows it as a stranger.
  */
-function redirectRules(caller: RegistryCaller, repository: string, url: string, ask: DownloadRequest) {
+function redirectRules(caller: RegistryCaller, { subject, credential }: Download, url: string, ask: DownloadRequest) {
   const { context, site, request, mount } = caller;
-  const hasLogin = downloadCredential(ask.headers, site.settings.credentialHeaders) !== '';
+  const { repository } = subject;
   const isOwnUrl = mount !== undefined && url === site.target.url + request.path.slice(mount.length);
-  const unaskedPath = (next: URL): string | undefined =>
-    hasLogin && policyMustSee(context, url, next) ? pathOfOtherPackage(caller, repository, next) : undefined;
+  const unaskedLocation = (next: URL): string | undefined => {
+    if (!credential || !policyMustSee(context, url, next)) return undefined;
+    if (!site.areaOf(next.href)) return locationAtOtherMount(context, url, next, !request.inPlace && mount !== '');
+    const path = pathOfOtherPackage(caller, repository, next);
+    return path && pathOnCache(mount ?? '', path) + next.search;
+  };
   return {
-    pathForClient(next: URL): string | undefined {
-      const path = isOwnUrl && unaskedPath(next);
-      return path ? pathOnCache(mount, path) + next.search : undefined;
-    },
+    pathForClient: (next: URL): string | undefined => (isOwnUrl ? unaskedLocation(next) : undefined),
     loginFollows(next: URL): boolean {
       // Only a lent login comes with a rule of its own, which a signed URL does not lift.
-      const otherName = ask.loginFollows ? pathOfOtherPackage(caller, repository, next) : unaskedPath(next);
+      const otherName = ask.loginFollows ? pathOfOtherPackage(caller, repository, next) : unaskedLocation(next);
       return !otherName && takesLogin(caller, repository, next.origin + next.pathname);
     },
   };
 }
 
+/**
+ * Whoever publishes a package may write its index, and so lead a login to another's file. The client is then sent to that
+ * file's own path, so that the policy and a lent login's `repositories` are asked about its name.
+ */
+export function pathOfUnaskedLink(caller: RegistryCaller, name: string | undefined, link: string): string | undefined {
+  const { context, site, mount = '' } = caller;
+  const rest = context.config.opa && restUnder(site.target.url, link);
+  if (!rest) return undefined;
+  const [path = ''] = rest.split('?', 1);
+  const route = routeOf(site, path);
+  // A registry's own download path may read as a package's, but not as its file or its index.
+  const isOthers = route.kind !== 'other' && site.repositoryOf(route.name) !== site.repositoryOf(name);
+  return isOthers || hasDotSegment(segmentsOf(path)) ? pathOnCache(mount, rest) : undefined;
+}
+
 async function send(
   caller: RegistryCaller,
-  subject: Download['subject'],
+  download: Download,
   url: string,
   ask: DownloadRequest,
-  followRedirects: boolean,
 ): Promise<DownloadReply> {
-  const { pathForClient, loginFollows } = redirectRules(caller, subject.repository, url, ask);
+  const { subject } = download;
+  const followRedirects = !download.keepsRedirects;
+  const { pathForClient, loginFollows } = redirectRules(caller, download, url, ask);
   const reply = await caller.context.client.fetch({
     ...ask,
     url,
@@ -127,8 +146,8 @@ export function registryDownload(
     ownHeaders: {},
     anonymous,
   };
-  return {
-    ...hostDownload(context, hostRequest, (ask) => send(caller, subject, url, ask, !keepsRedirects)),
+  const download: Download = {
+    ...hostDownload(context, hostRequest, (ask) => send(caller, download, url, ask)),
     resource: `package-1 ${site.target.url} ${url}`,
     keepsRedirects,
     keepsAbsence: true,
@@ -136,4 +155,5 @@ export function registryDownload(
     passesHead: false,
     present: undefined,
   };
+  return download;
 }

@@ -36,7 +36,7 @@ import { downloadPlan } from '../http-cache.ts';
 import { revalidatedDownload } from '../lifetimes.ts';
 import { refusalPlan } from '../look-up.ts';
 import { addressOf, admitWhole } from '../stored.ts';
-import { asStranger, type RegistryCaller, registryDownload, takesLogin } from './caller.ts';
+import { asStranger, pathOfUnaskedLink, type RegistryCaller, registryDownload, takesLogin } from './caller.ts';
 import { CallerListings, IndexRefusal } from './listings.ts';
 import { indexDownload, loadIndex, rawIndexPlan } from './loaded-index.ts';
 import { isAlikeForAll, noteAlikeForAll } from './public-packages.ts';
@@ -219,6 +219,8 @@ async function planFor(caller: RegistryCaller, route: FileRoute, url: string, ca
   const { credential } = registryDownload(caller, route.name, url);
   const found = await findFile(caller, route, url, call).catch(toCacheError);
   if (found && !(found instanceof Error)) {
+    const location = credential && route.linked && pathOfUnaskedLink(caller, route.name, found.url);
+    if (location) return replyPlan('redirect', textReply(307, "cachew: this is another package's file", { location }));
     const file = { caller, route, ...found };
     if (credential && !(await isPublicFile(file, call))) return privatePlan(file);
     if (credential) await noteAlikeForAll(caller, route.name);
