@@ -96,7 +96,15 @@ export const CLIENTS = {
     async run(scene, route) {
       if (route.direct) return CLIENTS['git clone'].run(scene, route);
       const options = gitOptions(scene, route);
-      const args = ['git', 'restore', '--url', route.base, repositoryUrl(scene, { base: `https://${NAME}` }), '.'];
+      const args = [
+        'git',
+        'restore',
+        '--wait',
+        '--url',
+        route.base,
+        repositoryUrl(scene, { base: `https://${NAME}` }),
+        '.',
+      ];
       const result = await cachew(args, options);
       return withClone(/restored a snapshot/.test(result.stderr) ? result : { ...result, code: 128 }, options);
     },

@@ -165,6 +165,27 @@ it('a login reaches a module or a package that has moved to a name that the poli
   }
 });
 
+it('a redirect that the client must follow brings its cookie, confined to that origin', async () => {
+  const scopes = {
+    hermit: '/hermit/files.test',
+    host: '/files.test/site',
+    npm: '/files.test/npm',
+    gomod: '/gomod',
+    proxy: '/',
+  };
+  for (const [strategy, scope] of Object.entries(scopes)) {
+    const [[path, asked], [target]] = [`app${++count}`, `app${++count}`].map(STRATEGIES[strategy]);
+    origin.status(path, 301, { location: target, 'set-cookie': 'pass=1; Path=/' });
+    guard(target, (headers) => hasLogin(headers) && /pass=1/.test(headers.cookie));
+    const host = strategy === 'proxy' && { host: 'files.test' };
+    for (const _ of [1, 2]) {
+      const { headers } = await stack.request(asked, { headers: { ...LOGIN, ...host } });
+      assert.deepEqual(headers['set-cookie'], [`pass=1; Path=${scope}`], strategy);
+    }
+    assert.equal((await get(asked, { ...LOGIN, cookie: 'pass=1' })).text, CONTENT, strategy);
+  }
+});
+
 it('the policy is asked before a login follows a redirect into another strategy', async () => {
   for (const strategy of ['host', 'gomod', 'npm']) {
     for (const name of ['forbidden', 'allowed']) {

@@ -78,7 +78,6 @@ it('says at the top when the history cannot be saved', async () => {
   rmSync(join(folder, 'partial'), { force: true });
   mkdirSync(join(folder, 'partial'));
   await stack.request('/files.test/f');
-  const { problems } = await statusWhen(stack, {}, (report) => report.problems.length > 0);
-  assert.match(problems[0].text, /the history cannot be saved/);
+  await statusWhen(stack, {}, ({ problems }) => problems.some(({ text }) => /the history cannot be saved/.test(text)));
   assert.equal((await scrape(stack.service)).sum('cachew_problems', { topic: 'history' }), 1);
 });

@@ -11,7 +11,7 @@ import type { ProtocolContext } from '../protocol.ts';
 import { isLentFor, policyMustSee } from '../redirects.ts';
 import { downloadCredential, onlyAboutTheFile, onlyUnderstood, withoutCookies } from './headers.ts';
 import { locationAtOtherMount } from './mounts.ts';
-import { pathOnCache } from './prefix-headers.ts';
+import { pathOnCache, redirectCookies } from './prefix-headers.ts';
 
 /**
  * Starts the `resource` of `hermit` and `host` entries. Those stored without it may hold a private file as a public one,
@@ -162,8 +162,11 @@ export async function fetchFile(
   const how = { url: target, subject, trusts, followRedirects, takesCookies: true };
   const reply = await context.client.fetch({ loginFollows: true, ...ask, ...how });
   const location = pathForClient(reply.next);
-  if (location) return { ...reply, headers: { ...onlyAboutTheFile(reply.headers), location } };
-  return reply.redirects.length > 0 ? { ...reply, headers: onlyAboutTheFile(reply.headers) } : reply;
+  if (location && mount) {
+    const cookies = redirectCookies(mount.path, mount.url, request, reply.headers);
+    return { ...reply, headers: { ...onlyAboutTheFile(reply.headers), ...cookies, location } };
+  }
+  return reply.redirects.length > 0 || reply.next ? { ...reply, headers: onlyAboutTheFile(reply.headers) } : reply;
 }
 
 /** A plain file, wherever its redirects lead. Only what such a download needs passes in either direction. */
@@ -181,8 +184,7 @@ export function fileDownload(context: ProtocolContext, request: CacheRequest, fi
     headers,
     async fetch(ask) {
       const reply = await fetchFile(context, request, file, ask);
-      const location = reply.next && reply.headers.location;
-      return { ...reply, headers: { ...onlyAboutTheFile(reply.headers), ...(location && { location }) } };
+      return reply.next ? reply : { ...reply, headers: onlyAboutTheFile(reply.headers) };
     },
   };
 }

@@ -3,6 +3,7 @@
  * must not run there, and its cookies must stay under its prefix.
  */
 import { filterHeaders, type HeaderMap } from '../../base/http.ts';
+import type { CacheRequest } from '../../engine/request.ts';
 import { isCookieSetter } from './headers.ts';
 
 /** The client would apply these to the cache's own name. */
@@ -21,6 +22,19 @@ export function sandboxed(headers: HeaderMap): HeaderMap {
 /** For a `Location`, in which a path that began with two slashes would name another host. */
 export function pathOnCache(mount: string, rest: string): string {
   return (mount + rest).replace(/^\/*/, '/');
+}
+
+/** The cookies of a redirect that the client is left to follow, which its target may need. `mount` stands for `baseUrl`. */
+export function redirectCookies(
+  mount: string,
+  baseUrl: string,
+  { inPlace }: CacheRequest,
+  headers: HeaderMap,
+): HeaderMap {
+  const cookies = filterHeaders(headers, isCookieSetter);
+  return inPlace || mount === ''
+    ? cookies
+    : withCookiesUnder(mount, new URL(baseUrl).pathname.replace(/\/$/, ''), cookies);
 }
 
 /** `mount` stands for `basePath` at the origin. */

@@ -13,7 +13,7 @@ import { hostDownload } from '../host-plan.ts';
 import { withoutWishes } from '../lifetimes.ts';
 import { locationAtOtherMount } from '../mounts.ts';
 import { type Place, segmentsOf } from '../names.ts';
-import { pathOnCache } from '../prefix-headers.ts';
+import { pathOnCache, redirectCookies } from '../prefix-headers.ts';
 import { routeOf } from './links.ts';
 import { type RegistrySite, restUnder } from './site.ts';
 
@@ -118,7 +118,9 @@ async function send(
   const kept = filterHeaders(onlyAboutTheFile(reply.headers), (name) => !OVERRULED.test(name));
   const forRedirect = filterHeaders(reply.headers, (name) => !followRedirects && FOR_REDIRECT.test(name));
   const location = followRedirects && reply.next && pathForClient(reply.next);
-  const answer = { ...reply, headers: reply.next ? { ...kept, ...forRedirect, ...(location && { location }) } : kept };
+  const { mount = '', site, request } = caller;
+  const handedOver = location && { location, ...redirectCookies(mount, site.target.url, request, reply.headers) };
+  const answer = { ...reply, headers: reply.next ? { ...kept, ...forRedirect, ...handedOver } : kept };
   // Only the cache asked for gzip.
   return reply.status >= 300 && reply.status !== 304 && ask.method === 'GET'
     ? { ...answer, ...gunzipped(answer) }
