@@ -34,6 +34,7 @@ function processCall(context: ListenerContext): GrpcHandler {
 }
 
 function healthCall({ activity }: ListenerContext): GrpcHandler {
+  activity.healthChecked = true;
   const health = healthResponse.fromObject({ status: activity.draining ? 'NOT_SERVING' : 'SERVING' });
   return { receive: () => ({ message: healthResponse.encode(health).finish(), next: 'end' }) };
 }

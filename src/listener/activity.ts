@@ -1,6 +1,8 @@
 /** Counts the requests that are under way, so that a shutdown knows when it may go on. */
 export class Activity {
   draining = false;
+  /** Envoy has asked the hook for its health, and so will stop calling a replica that drains. */
+  healthChecked = false;
   #underWay = 0;
   #lastAtMs = 0;
 

@@ -25,14 +25,19 @@ export interface Service {
   readonly fixedKeys: readonly FixedKey[];
   /** For a config that has the first one's `fixedKeys`. */
   prepare(config: Config): Promise<ConfigChange>;
-  /** Fails readiness, lets what is under way finish until `deadline` aborts, and then closes everything. */
-  stop(deadline: AbortSignal): Promise<void>;
+  /**
+   * Fails readiness, lets what is under way finish until `deadline` aborts, and then closes everything. `envoyGoesOn` says
+   * that Envoy outlives it, and needs time to turn to other replicas.
+   */
+  stop(deadline: AbortSignal, envoyGoesOn?: boolean): Promise<void>;
 }
 
 /** A clone is several requests, so a pause shorter than this does not show that clients have gone. */
 const QUIET_MS = SECOND_MS;
 /** How long a busy service goes on taking requests after it fails readiness, while the mesh takes it out. */
 const HANDOVER_MS = 5 * SECOND_MS;
+/** Envoy checks health once a second, and takes up to a second more to tell its workers. Until then it still calls. */
+const HEALTH_NOTICE_MS = 2500;
 /** For a request that the hook has just re-routed. */
 const REROUTE_MS = 250;
 
@@ -72,12 +77,14 @@ export async function startService(config: Config, addresses: ServiceAddresses, 
         const change = await prepareConfig(next, { events, log }, generations.current);
         return { apply: () => generations.apply(change), discard: () => change.policy.close() };
       },
-      async stop(deadline: AbortSignal): Promise<void> {
+      async stop(deadline: AbortSignal, envoyGoesOn = false): Promise<void> {
         const until = async (reached: () => boolean): Promise<void> => {
           while (!reached() && !deadline.aborted) await sleep(20);
         };
         activity.draining = true;
         const handedOverAtMs = Date.now() + HANDOVER_MS;
+        const noticedAtMs = Date.now() + (envoyGoesOn && activity.healthChecked ? HEALTH_NOTICE_MS : 0);
+        await until(() => Date.now() >= noticedAtMs);
         await until(() => activity.idleMs >= QUIET_MS || Date.now() >= handedOverAtMs);
         hook.stopAccepting();
         const reroutedAtMs = Date.now() + REROUTE_MS;

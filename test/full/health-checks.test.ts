@@ -1,6 +1,7 @@
 // The health checks of the generated Envoy config.
 import assert from 'node:assert/strict';
 import { after, before, it } from 'node:test';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { createLarge, heldClone } from '../service/reload-support.ts';
 import { clone } from '../support/git.ts';
 import { startGitOrigin } from '../support/git-origin.ts';
@@ -34,6 +35,20 @@ it('the one replica of three that is left gets every request', async (t) => {
   await eventually(async () => (await statuses()).every((status) => status === 200));
   await clone(`${stack.url}/test/app.git`);
   assert.doesNotMatch(stack.service.output, /_readiness/);
+});
+
+it('an idle replica goes on serving until Envoy has seen that it drains', async (t) => {
+  await start(t, 3);
+  // Long enough for each to count as healthy, and as idle.
+  await sleep(2500);
+  let exitCode;
+  void stack.service.stop('SIGTERM').then((code) => {
+    exitCode = code;
+  });
+  await eventually(() => stack.service.output.includes('draining'));
+  do assert.deepEqual(new Set(await statuses()), new Set([200]));
+  while (exitCode === undefined);
+  assert.deepEqual([exitCode, new Set(await statuses())], [0, new Set([200])]);
 });
 
 it('the only replica serves while it drains, and again as soon as it has started', async (t) => {

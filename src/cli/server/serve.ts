@@ -23,6 +23,6 @@ export async function serve(options: ConfigOption): Promise<void> {
   log.info({ extproc: formatAddress(extproc), stream: formatAddress(stream) }, 'ready');
   const deadline = await shutdown;
   await stopReloading();
-  await service.stop(deadline);
+  await service.stop(deadline, true);
   process.exit(0);
 }
