@@ -24,7 +24,9 @@ const digestsIn = (folder) =>
   readdirSync(folder).map((name) => `${name} ${sha256Hex(readFileSync(join(folder, name)))}`);
 
 function gitOptions(scene, { env }, more = {}) {
-  const helper = `!f() { echo username=${LOGIN.user}; echo password=${scene.password}; }; f`;
+  // git-lfs asks again for each host that it is redirected to, and a user has no login for the other.
+  const answer = `echo username=${LOGIN.user}; echo password=${scene.password}`;
+  const helper = `!f() { if grep -qx host=${scene.otherHost}; then echo username=none; echo password=none; else ${answer}; fi; }; f`;
   const config = Object.entries({
     'credential.helper': scene.password && helper,
     'http.extraHeader': headerOf(scene),

@@ -114,7 +114,7 @@ const GROUPS = {
     ),
   },
   head: {
-    'a head of 21 KB': withLines([`Content-Security-Policy: ${'a'.repeat(21_000)}`]),
+    'a head of 21 KB': withLines([`Content-Security-Policy: ${'a'.repeat(21_000)}`], { http1: true }),
     'a head of 90 KB': withLines(
       ['A', 'B', 'C'].map((name) => `X-${name}: ${'a'.repeat(30_000)}`),
       { http1: true },

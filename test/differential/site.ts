@@ -116,7 +116,13 @@ export async function startSite() {
     registry,
     pushed,
     addScene(facts) {
-      const scene = { ...facts, id: `c${scenes.size}`, content: randomBytes(facts.sizeBytes), requests: [] };
+      const scene = {
+        ...facts,
+        otherHost: new URL(other.url).host,
+        id: `c${scenes.size}`,
+        content: randomBytes(facts.sizeBytes),
+        requests: [],
+      };
       scenes.set(scene.id, scene);
       return scene;
     },

@@ -30,7 +30,12 @@ describe('a fleet that loses', () => {
     await repository.commit();
     await assertSameRepository(await clone(url, ['--bare']), await directClone(origin));
     await redis.start();
-    await eventually(() => clone(url, ['--bare']).then(sharedEntries));
+    // A pack that is stored while the replica is still reconnecting stays its own, so each try needs a new one.
+    await eventually(async () => {
+      await repository.commit();
+      await clone(url, ['--bare']);
+      return sharedEntries();
+    });
   });
 
   it('its only tier, Redis, half way through a hit, or to a hang, fails no clone', async (test) => {

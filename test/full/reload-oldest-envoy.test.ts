@@ -2,4 +2,4 @@ import { OLDEST_ENVOY_VERSION } from '../../src/tools/pins.ts';
 import { installTool } from '../../src/tools/tools.ts';
 
 process.env.CACHEW_ENVOY = await installTool('envoy', { version: OLDEST_ENVOY_VERSION });
-await import('../service/reload-up.test.ts');
+await import('./service-reload-up.test.ts');
