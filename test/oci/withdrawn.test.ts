@@ -109,3 +109,22 @@ it('a tag that is gone, or has moved to a manifest that is not kept, does not co
     assert.equal((await ask(name, 'manifests/latest')).status, 503, name);
   }
 });
+
+it('a public repository that now redirects to a refusal is closed to strangers in an outage', async () => {
+  registry.private.set('now-private', ['alice']);
+  for (const [name, location] of [
+    ['renamed', '/v2/now-private/manifests/v1'],
+    ['guarded', '/sign-in'],
+  ]) {
+    registry.intercept = undefined;
+    const image = await registry.push(name, 'v1');
+    await pullWhole(name, 'v1', image);
+    registry.intercept = ({ url }, response, forward) => {
+      if (url.startsWith(`/v2/${name}/`)) return response.writeHead(302, { location }).end();
+      return url === '/sign-in' ? response.writeHead(401).end() : forward();
+    };
+    assert.notEqual((await ask(name, 'manifests/v1')).status, 200);
+    registry.intercept = (_, response) => response.writeHead(503).end();
+    for (const rest of partsOf(image)) assert.notEqual((await ask(name, rest)).status, 200, `${name} ${rest}`);
+  }
+});

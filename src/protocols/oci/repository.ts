@@ -207,8 +207,9 @@ export class Repository {
     if (showsPullRight(read, reply)) {
       this.context.knownPrivate.delete(this.url);
       await this.context.links.markPublic(this.location);
-    } else if ((reply.status === 401 || reply.status === 403) && reply.redirects.length === 0) {
-      await this.#notePrivate();
+    } else if (reply.status === 401 || reply.status === 403) {
+      // A blob's storage may refuse a link that has expired, which says nothing about the repository.
+      if (reply.redirects.length === 0 || !read.path.startsWith('blobs/')) await this.#notePrivate();
     }
     return reply;
   }
