@@ -179,7 +179,7 @@ it('a broken ConfigMap keeps the old config and says so, until the next one', as
   assert.match(await metrics(), /^cachew_problems\{topic="config"\} 1$/m);
 
   assert.equal((await reloading(() => swap('..2', good))).msg, RELOADED);
-  assert.doesNotMatch(await metrics(), /topic="config"/);
+  assert.match(await metrics(), /^cachew_problems\{topic="config"\} 0$/m);
   assert.notEqual((await stack.request('/admin', { headers: { authorization: 'Bearer new' } })).status, 200);
   assert.equal((await stack.request('/admin', { headers: { authorization: 'Bearer newer' } })).status, 200);
 });
