@@ -17,12 +17,13 @@ import { PackGmac } from '../../../git/pack-gmac.ts';
 import { BRANCH_PREFIX, isBranchOrTag, PACKED_REFS, packedRefLines, type Ref, TAG_PREFIX } from '../../../git/refs.ts';
 import { type Layout, leadingMembers } from '../../../git/snapshot-format.ts';
 import { trackingConfig } from '../../../git/tracking-config.ts';
-import type { GitRunner } from '../git-runner.ts';
+import type { GitOptions, GitRunner } from '../git-runner.ts';
 import type { MirrorLease } from '../mirror/lease.ts';
 import { readRefs } from '../mirror/packed-refs.ts';
 import { archiveOf } from './archive.ts';
 import { leadingFrame } from './leading-frame.ts';
 import { tooLargeForSnapshot, treeFiles } from './tree.ts';
+import { verifySha256, verifyText, verifyTrailer, verifyWorkTree } from './verify.ts';
 
 /** A `trunk` snapshot has the default branch and the tags, so no other branch that comes or goes can outdate it. */
 export type SnapshotKind = 'full' | 'trunk';
@@ -47,7 +48,7 @@ export interface CloneState {
 }
 
 /** The leading members are kept apart, so that tar does not add them again. */
-const [LEADING, REST] = ['snapshot-leading', 'snapshot'];
+const [LEADING, REST, CHECK] = ['snapshot-leading', 'snapshot', 'snapshot-check'];
 const BLOCK_BYTES = 4 * KIB;
 const FOLDERS = ['objects/pack', 'objects/info', 'refs/heads', 'refs/tags', 'refs/remotes/origin', 'info', 'hooks'];
 
@@ -90,20 +91,42 @@ async function checkSize({ git, lease, limitBytes, signal }: CloneOptions, commi
   }
 }
 
-async function checkOut(options: CloneOptions, { commit, branch }: CloneState): Promise<void> {
-  const { git, lease, signal } = options;
-  const cwd = join(lease.directory, REST);
-  for (const folder of FOLDERS) await mkdir(join(cwd, '.git', folder), { recursive: true });
-  await writeFile(join(cwd, '.git/config'), configOf(options, branch));
-  await writeFile(join(cwd, '.git/HEAD'), `ref: ${BRANCH_PREFIX}${branch}\n`);
-  await writeFile(join(cwd, '.git/refs/remotes/origin/HEAD'), `ref: refs/remotes/origin/${branch}\n`);
-  await git.run(['read-tree', '-u', '--reset', commit], {
-    cwd,
+/** Each path under `.git`, with its content. */
+function textFilesOf(options: CloneOptions, branch: string): [string, string][] {
+  return [
+    ['config', configOf(options, branch)],
+    ['HEAD', `ref: ${BRANCH_PREFIX}${branch}\n`],
+    ['refs/remotes/origin/HEAD', `ref: refs/remotes/origin/${branch}\n`],
+  ];
+}
+
+function inWorkTree({ lease, signal }: CloneOptions): GitOptions {
+  return {
+    cwd: join(lease.directory, REST),
     signal,
     env: { GIT_OBJECT_DIRECTORY: join(lease.directory, 'objects') },
     // A client may unpack this on a file system that takes other spellings for `.git`.
     config: { 'core.protectHFS': 'true', 'core.protectNTFS': 'true' },
-  });
+  };
+}
+
+async function checkOut(options: CloneOptions, { commit, branch }: CloneState): Promise<void> {
+  const gitDir = join(options.lease.directory, REST, '.git');
+  for (const folder of FOLDERS) await mkdir(join(gitDir, folder), { recursive: true });
+  for (const [path, text] of textFilesOf(options, branch)) await writeFile(join(gitDir, path), text);
+  await options.git.run(['read-tree', '-u', '--reset', commit], inWorkTree(options));
+}
+
+async function verifyClone(options: CloneOptions, { commit, branch }: CloneState, layout: Layout): Promise<void> {
+  const { git, lease, signal } = options;
+  const [leading, gitDir] = [join(lease.directory, LEADING), join(lease.directory, REST, '.git')];
+  const [pack, packIndex, refs] = leadingMembers(layout.packId);
+  for (const [path, text] of textFilesOf(options, branch)) await verifyText(join(gitDir, path), text);
+  for (const path of [join(leading, pack), join(leading, packIndex), join(gitDir, 'index')]) {
+    await verifyTrailer(path, lease.objectFormat, signal);
+  }
+  await verifySha256(join(leading, refs), layout.refsSha256, signal);
+  await verifyWorkTree(git, commit, inWorkTree(options), join(lease.directory, CHECK));
 }
 
 /** Clients check only the GMAC, so it is made of the very bytes that match git's own checksum. */
@@ -170,6 +193,7 @@ export async function archiveClone(
   async function* frames(): AsyncGenerator<Buffer> {
     yield* leadingFrame(join(lease.directory, LEADING), layout, signal);
     yield* archiveOf(join(lease.directory, REST), ['.'], signal);
+    await verifyClone(options, state, layout);
   }
   return { layout, archive: frames() };
 }

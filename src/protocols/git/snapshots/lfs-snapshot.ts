@@ -17,6 +17,7 @@ import { mirrorWithHead } from './bundle.ts';
 import { ARCHIVE_TYPE, type Catalog, snapshotAddress } from './catalog.ts';
 import { type LfsPointer, lfsPointersOf } from './lfs-pointers.ts';
 import { tooLargeForSnapshot } from './tree.ts';
+import { verifySha256 } from './verify.ts';
 
 export const LFS_SNAPSHOT_ENDPOINT = 'lfs-snapshot.tar.zst';
 const DOWNLOADS_AT_ONCE = 8;
@@ -74,13 +75,26 @@ async function checkOffers(
   claim.prove(askedAtMs);
 }
 
+function objectPath(root: string, oid: string): string {
+  return join(root, 'lfs/objects', oid.slice(0, 2), oid.slice(2, 4), oid);
+}
+
+export async function* archiveOfObjects(
+  root: string,
+  pointers: readonly LfsPointer[],
+  signal: AbortSignal,
+): AsyncGenerator<Buffer> {
+  yield* archiveOf(root, ['.'], signal);
+  for (const { oid } of pointers) await verifySha256(objectPath(root, oid), oid, signal);
+}
+
 /** Through the store, so an object that a client has fetched is not fetched again, nor the other way round. */
 async function saveObject(remote: Remote, pointer: LfsPointer, root: string, signal: AbortSignal): Promise<void> {
   const { oid } = pointer;
   const { reply } = await remote.context.cache.load(objectPlan(remote, pointer), { signal });
   try {
     if (reply.status !== 200) throw notGiven(oid);
-    const path = join(root, 'lfs/objects', oid.slice(0, 2), oid.slice(2, 4), oid);
+    const path = objectPath(root, oid);
     await mkdir(dirname(path), { recursive: true });
     const file = await open(path, 'w');
     try {
@@ -132,7 +146,7 @@ function openArchive(
     const root = await gather(remote, lease, pointers, either);
     const closed = deferred();
     const stopper = new AbortController();
-    const archive = archiveOf(root, ['.'], AbortSignal.any([either, stopper.signal]));
+    const archive = archiveOfObjects(root, pointers, AbortSignal.any([either, stopper.signal]));
     const headers = { 'content-type': ARCHIVE_TYPE, 'cache-control': 'private, no-cache', [COMMIT_HEADER]: commit };
     opened.resolve({ status: 200, headers, body: bodyStream(archive, closed.resolve) });
     await closed.promise;
