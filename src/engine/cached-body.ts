@@ -25,6 +25,12 @@ export function bodyInFill(
   };
 }
 
+/** Its fill may not have stored it yet, and then never does. */
+export function forgetBody({ store, fills }: EngineParts, key: EntryKey, { bodyId }: CachedBody): Promise<void> {
+  if (fills.streaming.get(key.id)?.bodyId === bodyId) fills.streaming.delete(key.id);
+  return store.delete(plainKey(key));
+}
+
 /** The newest body under a key. When it gives `undefined`, no fill has a body for the key at that very moment. */
 export async function findCachedBody(
   parts: EngineParts,

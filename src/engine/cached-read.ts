@@ -10,12 +10,12 @@
 import { isOutage, type Reply } from '../base/http.ts';
 import { type Demand, demandOf, isWanted } from '../origin/demand.ts';
 import { waitsOf } from '../telemetry/waits.ts';
-import { findCachedBody } from './cached-body.ts';
+import { findCachedBody, forgetBody } from './cached-body.ts';
 import { discardAnswer, Fill } from './fill.ts';
 import type { CachedBody, FillAnswer, JoinableFill } from './fills.ts';
 import { isRefusal, isTimeout } from './grants.ts';
 import { Joining } from './joining.ts';
-import { plainKey, type ResolvedKey } from './keys.ts';
+import type { ResolvedKey } from './keys.ts';
 import type { EngineParts } from './parts.ts';
 import type { CachePlan, Outcome, Plan, Source } from './plan.ts';
 
@@ -206,7 +206,7 @@ export class CachedRead {
       case 'declined': {
         // What the origin has withdrawn must not come back in an outage. An entry behind grants is safe already.
         const forThisCaller = !this.#plan.access || this.#plan.address.privateTo !== undefined;
-        if (stale && forThisCaller && isRefusal(answer.status)) await this.#parts.store.delete(plainKey(this.#key));
+        if (stale && forThisCaller && isRefusal(answer.status)) await forgetBody(this.#parts, this.#key, stale);
         return relay(answer.reply as Reply, 'miss', answer.reason);
       }
       case 'failed':

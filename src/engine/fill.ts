@@ -12,10 +12,10 @@ import { Attempts } from '../origin/attempts.ts';
 import { type Demand, withDemand } from '../origin/demand.ts';
 import type { MissCause } from '../telemetry/events.ts';
 import { type Waits, waitsOf } from '../telemetry/waits.ts';
-import { bodyInFill } from './cached-body.ts';
+import { bodyInFill, forgetBody } from './cached-body.ts';
 import { EntryWriter } from './entry-writer.ts';
 import { askingId, type CachedBody, type FillAnswer, type JoinableFill } from './fills.ts';
-import { plainKey, type ResolvedKey } from './keys.ts';
+import type { ResolvedKey } from './keys.ts';
 import type { EngineParts } from './parts.ts';
 import type { CachePlan, Source } from './plan.ts';
 
@@ -199,7 +199,7 @@ export class Fill implements JoinableFill {
   async #forgetStale(): Promise<void> {
     const { stale, key } = this.#options;
     if (!stale || !this.plan.freshness?.survivesOutage(stale.head, Date.now())) return;
-    await this.#parts.store.delete(plainKey(key));
+    await forgetBody(this.#parts, key, stale);
   }
 
   async #share(writer: EntryWriter): Promise<void> {

@@ -23,20 +23,28 @@ it('a file that a range request has shown to be old does not come back in an out
   assert.equal((await get()).status, 503);
 });
 
-it('a file does not come back in an outage once a newer one was too large to keep', async (t) => {
+it('a file does not come back in an outage once it is gone, or a newer one was too large to keep', async (t) => {
   const origin = await startOrigin();
   const config = `memory { limit-mb = 1 }\norigin "files.test" {\n url = "${origin.url}"\n hermit = true\n}`;
   const stack = await startStack({ config });
   t.after(() => stack.close().finally(() => origin.close()));
   const large = Buffer.alloc(3 * 1024 * 1024);
 
-  for (const framing of [{ 'content-length': large.length }, { 'transfer-encoding': 'chunked' }]) {
-    const path = `/${Object.keys(framing)}`;
+  const successors = [
+    (response) => response.writeHead(200, { etag: '"new"', 'content-length': large.length }).end(large),
+    (response) => response.writeHead(200, { etag: '"new"', 'transfer-encoding': 'chunked' }).end(large),
+    (response) => response.writeHead(404).end('gone'),
+  ];
+
+  // In some rounds the old file is still on its way into the store.
+  for (let round = 0; round < 30; round++) {
+    const path = `/${round}`;
     const get = () => stack.request(`/hermit/files.test${path}`);
     origin.file(path, 'old');
     assert.equal((await get()).text, 'old');
-    origin.on(path, (_, response) => response.writeHead(200, { etag: '"new"', ...framing }).end(large));
-    assert.equal((await get()).body.length, large.length);
+    origin.on(path, (_, response) => successors[round % successors.length](response));
+    const { status, body } = await get();
+    assert.ok(status === 404 || body.length === large.length);
     origin.status(path, 503);
     await eventually(async () => (await get()).status === 503);
   }
