@@ -1,5 +1,5 @@
 import { randomBytes } from 'node:crypto';
-import { setTimeout as sleep } from 'node:timers/promises';
+import { setImmediate as afterReads, setTimeout as sleep } from 'node:timers/promises';
 import type { ListenAddress } from '../base/address.ts';
 import { SECOND_MS } from '../base/units.ts';
 import { type ConfigChange, FIXED_IN_SERVICE, type FixedKey } from '../config/change.ts';
@@ -79,7 +79,11 @@ export async function startService(config: Config, addresses: ServiceAddresses, 
       },
       async stop(deadline: AbortSignal, envoyGoesOn = false): Promise<void> {
         const until = async (reached: () => boolean): Promise<void> => {
-          while (!reached() && !deadline.aborted) await sleep(20);
+          while (!reached() && !deadline.aborted) {
+            await sleep(20);
+            // Timers run before sockets are read, and closing a connection whose request has just come would fail it.
+            await afterReads();
+          }
         };
         activity.draining = true;
         const handedOverAtMs = Date.now() + HANDOVER_MS;
