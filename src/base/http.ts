@@ -137,6 +137,14 @@ export function closeBody(body: Body): void {
   if (!Buffer.isBuffer(body)) body.close();
 }
 
+/** For work that is awaited while an answer is still unread. */
+export function closingOnFailure<Result>(unread: Pick<Reply, 'body'>, work: Promise<Result>): Promise<Result> {
+  return work.catch((error) => {
+    closeBody(unread.body);
+    throw error;
+  });
+}
+
 /** Reads a whole body and closes it. Past the limit it throws a 502, since bodies read this way come from origins. */
 export async function collectBody(body: Body, limitBytes: number): Promise<Buffer> {
   const chunks: Buffer[] = [];

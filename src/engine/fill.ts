@@ -10,6 +10,7 @@ import { CacheError, toCacheError } from '../base/errors.ts';
 import { bodyStream, chunksOf, closeBody, filterHeaders, type Reply } from '../base/http.ts';
 import { Attempts } from '../origin/attempts.ts';
 import { type Demand, withDemand } from '../origin/demand.ts';
+import { isOtherVersion } from '../origin/validators.ts';
 import type { MissCause } from '../telemetry/events.ts';
 import { type Waits, waitsOf } from '../telemetry/waits.ts';
 import { bodyInFill, forgetBody } from './cached-body.ts';
@@ -124,6 +125,9 @@ export class Fill implements JoinableFill {
       const error = toCacheError(this.#aborter.signal.reason ?? thrown);
       if (this.#waiters.length === 0)
         log.warn({ protocol, repository, reason: error.code, error: error.message }, 'a fill failed');
+      const { stale } = this.#options;
+      if (stale && this.writer && isOtherVersion(stale.head.headers, this.writer.head.headers))
+        await this.#forgetStale().catch(({ message }) => log.warn({ error: message }, 'an old body was not deleted'));
       this.writer?.spool.fail(error);
       this.#answer(() => ({ kind: 'failed', error }));
     }
@@ -195,7 +199,7 @@ export class Fill implements JoinableFill {
     return stored;
   }
 
-  /** There is no room for the newer body, and the one that it would have replaced must not come back in an outage. */
+  /** The newer body will not be stored, and the one that it would have replaced must not come back in an outage. */
   async #forgetStale(): Promise<void> {
     const { stale, key } = this.#options;
     if (!stale || !this.plan.freshness?.survivesOutage(stale.head, Date.now())) return;

@@ -1,9 +1,16 @@
 /** What shows that two answers are of the same bytes. */
 import { hashParts } from '../base/hash.ts';
-import type { HeaderMap } from '../base/http.ts';
+import { type HeaderMap, isEncoded } from '../base/http.ts';
 
 export function strongEtag(headers: HeaderMap): string | undefined {
   return headers.etag?.startsWith('"') ? headers.etag : undefined;
+}
+
+/** Whether two answers are of different versions of a file. An encoding changes the ETag, and so shows nothing. */
+export function isOtherVersion(one: HeaderMap, other: HeaderMap): boolean {
+  if (isEncoded(one) || isEncoded(other)) return false;
+  const validator = ['etag', 'last-modified'].find((name) => one[name] && other[name]);
+  return validator !== undefined && one[validator] !== other[validator];
 }
 
 /**

@@ -49,3 +49,32 @@ it('a file does not come back in an outage once it is gone, or a newer one was t
     await eventually(async () => (await get()).status === 503);
   }
 });
+
+it('a file does not come back in an outage once a HEAD or a cut download has shown a newer one', async (t) => {
+  const origin = await startOrigin();
+  const stack = await startStack({ config: `strategy host "https://files.test" { target = "${origin.url}" }` });
+  t.after(() => stack.close().finally(() => origin.close()));
+
+  const cut = (headers) => (_, response) => {
+    response.writeHead(200, { ...headers, 'content-length': 100 });
+    response.write('new', () => response.socket.end());
+  };
+  const head = (headers) => (_, response) => response.writeHead(200, headers).end();
+  const cases = [
+    ['HEAD', head({ etag: 'W/"new"' }), 503],
+    ['HEAD', head({ etag: 'W/"old"' }), 200],
+    ['HEAD', head({ etag: 'W/"old-gzip"', 'content-encoding': 'gzip' }), 200],
+    ['GET', cut({ etag: 'W/"new"' }), 503],
+    ['GET', cut({}), 200],
+  ];
+  for (const [index, [method, answer, inOutage]] of cases.entries()) {
+    const path = `/${index}`;
+    const ask = (options) => stack.request(`/files.test${path}`, options);
+    origin.on(path, (_, response) => response.writeHead(200, { etag: 'W/"old"', 'content-length': 3 }).end('old'));
+    assert.equal((await ask()).text, 'old');
+    origin.on(path, answer);
+    await ask({ method }).catch(() => {});
+    origin.status(path, 503);
+    assert.equal((await ask()).status, inOutage, `case ${index}`);
+  }
+});

@@ -2,6 +2,7 @@
 
 import {
   closeBody,
+  closingOnFailure,
   contentLength,
   copyHeaders,
   filterHeaders,
@@ -20,7 +21,7 @@ import {
   replyPlan,
   type Source,
 } from '../../engine/plan.ts';
-import { redirectTarget } from '../../origin/validators.ts';
+import { isOtherVersion, redirectTarget } from '../../origin/validators.ts';
 import { digestVerifier } from '../digest-verifier.ts';
 import { currentAgeMs, requestDirectives, whyNotStorable } from './cache-control.ts';
 import type { Download, DownloadReply, Fetched } from './download.ts';
@@ -53,13 +54,30 @@ export function passPlan(download: Download, reason: string): PassPlan {
   };
 }
 
-/** What takes a fill's place, when this request must not start one. */
-export function insteadOfFill(download: Download): Plan | undefined {
+/** A file that a HEAD shows to be old must not come back in an outage (RFC 9111, 4.3.5). */
+function headPlan(download: Download, address: EntryAddress): PassPlan {
+  const relay = passPlan(download, 'head');
+  const { cache } = download.context;
+  return {
+    ...relay,
+    async source(call) {
+      const reply = await relay.source(call);
+      const held = reply.status === 200 && (await closingOnFailure(reply, cache.peek(address)));
+      if (held && isOtherVersion(held.head.headers, reply.headers))
+        await closingOnFailure(reply, cache.delete(address));
+      return reply;
+    },
+  };
+}
+
+/** What takes a fill's place, when this request must not start one. With an `address`, what is held there may be old. */
+export function insteadOfFill(download: Download, address?: EntryAddress): Plan | undefined {
   const { method, headers } = download.request;
   if (requestDirectives(headers).has('only-if-cached')) {
     return replyPlan('only-if-cached', textReply(504, 'cachew: this is not held, and the request says only-if-cached'));
   }
-  return method === 'HEAD' && download.passesHead ? passPlan(download, 'head') : undefined;
+  if (method !== 'HEAD' || !download.passesHead) return undefined;
+  return address ? headPlan(download, address) : passPlan(download, 'head');
 }
 
 export function fetchWhole(download: Download, signal: AbortSignal, extra: HeaderMap = {}): Promise<DownloadReply> {
@@ -132,10 +150,7 @@ export function storedPlan(download: Download, variant?: string): CachePlan {
     }
     if (stale && reply.status < 400 && reply.status !== 304 && !isKept(download, reply, admit)) {
       // Nothing will replace the held file, which is now known to be old and must not come back in an outage.
-      await download.context.cache.delete(address).catch((error) => {
-        closeBody(reply.body);
-        throw error;
-      });
+      await closingOnFailure(reply, download.context.cache.delete(address));
     }
     reply = await withSelection(download, reply, admit, signal);
     cookies = filterHeaders(reply.headers, isCookieSetter);
@@ -151,7 +166,7 @@ export function storedPlan(download: Download, variant?: string): CachePlan {
     freshness: freshnessOf(download, (held) => {
       stale = held;
     }),
-    source: insteadOfFill(download) ?? { kind: 'source', open, admit, checksAccess: true, recordable },
+    source: insteadOfFill(download, address) ?? { kind: 'source', open, admit, checksAccess: true, recordable },
     variant: variant === undefined ? (held) => storedPlan(download, variantOf(download, held.headers)) : undefined,
     present(head) {
       const headers = { ...presentedHeaders(head), ...cookies };

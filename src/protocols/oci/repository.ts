@@ -5,7 +5,7 @@
  * registry does not stop a public pull, and the cache learns which repositories are public.
  */
 
-import { closeBody, filterHeaders, type HeaderMap, NO_BYTES, type Reply } from '../../base/http.ts';
+import { closeBody, closingOnFailure, filterHeaders, type HeaderMap, NO_BYTES, type Reply } from '../../base/http.ts';
 import { isRefusal } from '../../engine/grants.ts';
 import type { Access } from '../../engine/plan.ts';
 import type { CacheRequest } from '../../engine/request.ts';
@@ -243,13 +243,6 @@ export class Repository {
 function keep(kept: RegistryReply, dropped: RegistryReply): RegistryReply {
   closeBody(dropped.body);
   return kept;
-}
-
-function closingOnFailure(held: RegistryReply, next: Promise<RegistryReply>): Promise<RegistryReply> {
-  return next.catch((error) => {
-    closeBody(held.body);
-    throw error;
-  });
 }
 
 function forFirstByte<Asked extends Omit<Read, 'path'>>(read: Asked): Asked {
