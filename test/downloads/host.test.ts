@@ -280,6 +280,21 @@ describe('never a leak', () => {
     assert.doesNotMatch(everythingKept(stack), /0perator/);
   });
 
+  it("no header of a caller's steers the operator's login, or splits what it fetched", async () => {
+    for (const [name, path] of [
+      ['lent', '/steered'],
+      ['login', '/team/steered'],
+    ]) {
+      others.on(`/${name}${path}`, (incoming, response) =>
+        sendFile(incoming, response, `for ${incoming.headers.sudo ?? 'the operator'}`, HOUR),
+      );
+      for (const sudo of ['root', 'ann'])
+        assert.equal((await get(`/${name}.test${path}`, { sudo })).text, 'for the operator');
+      assert.equal(others.bodiesSent(`/${name}${path}`), 1);
+      assert.equal((await get(`/${name}.test${path}`, { sudo: 'root', ...bearer('own') })).text, 'for root');
+    }
+  });
+
   it("a session that the operator's login opens reaches no caller", async () => {
     for (const [name, path] of [
       ['lent', '/session'],

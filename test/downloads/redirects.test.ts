@@ -44,6 +44,8 @@ before(async () => {
     strategy npm "https://lender.test/npm" {}
     origin "other.test" {\n url = "${other.url}"\n hermit = true\n logins = "first"\n}
     strategy hermit {}
+    strategy git {}
+    strategy oci {}
     strategy gomod { proxy = "${origin.url}/go" }
     strategy npm "https://files.test/npm" {}
     strategy host "https://files.test/site" {}
@@ -195,6 +197,25 @@ it('the policy is asked before a login follows a redirect into another strategy'
       const { text, cacheStatus } = await get(asked, LOGIN);
       if (name === 'allowed') assert.equal(text, CONTENT, strategy);
       else assert.match(cacheStatus, /detail=denied/, strategy);
+    }
+  }
+});
+
+it("the policy is asked before a login follows a redirect to git, an image, a module or a path's other spelling", async () => {
+  const targets = [
+    (name) => `/${name}.git/info/refs`,
+    (name) => `/v2/acme/${name}/tags/list`,
+    (name) => `/go/example.test/${name}/@v/v1.0.0.mod`,
+    (name) => `/%62eside/${name}`,
+  ];
+  for (const targetOf of targets) {
+    for (const name of ['forbidden', 'allowed']) {
+      const [[path, asked], target] = [STRATEGIES.host(`app${++count}`), targetOf(`${name}${count}`)];
+      origin.status(path, 302, { location: target });
+      for (const spelling of [target, decodeURI(target)]) guard(spelling, hasLogin);
+      const { text, cacheStatus } = await get(asked, LOGIN);
+      if (name === 'allowed') assert.equal(text, CONTENT, target);
+      else assert.deepEqual([cacheStatus, origin.seen(target)], ['cachew; detail=denied', []], target);
     }
   }
 });

@@ -10,7 +10,7 @@ import { headersForOrigin } from '../../origin/forwarding.ts';
 import type { ProtocolContext } from '../protocol.ts';
 import { isLentFor, policyMustSee } from '../redirects.ts';
 import { downloadCredential, onlyAboutTheFile, onlyUnderstood, withoutCookies } from './headers.ts';
-import { locationAtOtherMount } from './mounts.ts';
+import { locationAtOtherStrategy } from './other-strategy.ts';
 import { pathOnCache, redirectCookies } from './prefix-headers.ts';
 
 /**
@@ -152,7 +152,7 @@ export async function fetchFile(
     if (!next || !mount || !downloadCredential(ask.headers, settings.credentialHeaders)) return undefined;
     const plain = next.origin + next.pathname;
     const byPrefix = !request.inPlace && mount.path !== '';
-    if (!plain.startsWith(`${mount.url}/`)) return locationAtOtherMount(context, target, next, byPrefix);
+    if (!plain.startsWith(`${mount.url}/`)) return locationAtOtherStrategy(context, target, next, byPrefix);
     if (!policyMustSee(context, target, next)) return undefined;
     const rest = plain.slice(mount.url.length);
     return mount.isOtherName?.(rest) === false ? undefined : pathOnCache(mount.path, rest) + next.search;

@@ -1,5 +1,5 @@
 import { isCredentialHeader } from '../../base/credential-headers.ts';
-import { closeBody, filterHeaders, type HeaderMap, type ReplyHead } from '../../base/http.ts';
+import { closingOnFailure, filterHeaders, type HeaderMap, type ReplyHead } from '../../base/http.ts';
 import { resolveReference } from '../../base/location.ts';
 import type { MountSettings } from '../../config/blocks/downloads.ts';
 import type { PassPlan, Plan } from '../../engine/plan.ts';
@@ -11,7 +11,7 @@ import { actionOf } from '../relay.ts';
 import { type Download, ENTRY_VERSION, type Fetched, withLentCredential, withoutSession } from './download.ts';
 import { allButOverrides, downloadCredential, onlyAboutTheFile, unknownHeaders } from './headers.ts';
 import { downloadPlan } from './http-cache.ts';
-import { locationAtOtherMount } from './mounts.ts';
+import { locationAtOtherStrategy } from './other-strategy.ts';
 import { pathOnCache, sandboxed, withCookiesUnder, withoutHostSettings } from './prefix-headers.ts';
 import { passPlan } from './stored.ts';
 
@@ -67,7 +67,7 @@ function linkedNames(hostRequest: HostRequest, headers: HeaderMap): string[] {
 }
 
 /** What a request sends to the origin, and who the origin will take it for. */
-function outgoingOf({ request, config, origin, ownHeaders, anonymous }: HostRequest) {
+function outgoingOf({ request, config, origin, ownHeaders, anonymous }: HostRequest, originLends: boolean) {
   const reading = actionOf(request.method) === 'read';
   const forwarded = headersForOrigin(request.headers);
   const isCredential = (name: string): boolean => isCredentialHeader(name, config.credentialHeaders);
@@ -78,16 +78,20 @@ function outgoingOf({ request, config, origin, ownHeaders, anonymous }: HostRequ
   // The operator's secrets are for reads by callers who bring none.
   const lends = reading && !anonymous && !Object.keys(own).some(isCredential);
   const configured = filterHeaders(config.headers, (name) => lends || !isCredential(name));
-  const headers = { ...own, ...(reading && ownHeaders), ...configured };
+  const borrows = Object.keys(configured).some(isCredential);
+  // No header of the caller's may steer the operator's login, as GitLab's `Sudo` would.
+  const asOperator = borrows || (lends && originLends);
+  const sent = filterHeaders(own, (name) => !(asOperator && unknown.includes(name)));
+  const headers = { ...sent, ...(reading && ownHeaders), ...configured };
   const callers = unknown.filter((name) => !Object.hasOwn(configured, name));
   return {
     headers,
     credential: downloadCredential(headers, [...config.credentialHeaders, ...callers]),
     fixed: Object.entries(configured).filter(([name]) => !isCredential(name)),
-    borrows: Object.keys(configured).some(isCredential),
+    borrows,
     asEnvoyWould:
       Object.keys(configured).length === 0 &&
-      Object.keys(own).length === Object.keys(forwarded).length &&
+      Object.keys(sent).length === Object.keys(forwarded).length &&
       !Object.keys(request.headers).some((name) => CLAIM.test(name)),
   };
 }
@@ -96,13 +100,17 @@ function outgoingOf({ request, config, origin, ownHeaders, anonymous }: HostRequ
 export function hostDownload(context: ProtocolContext, hostRequest: HostRequest, send?: Download['fetch']): Download {
   const { request, config, subject, baseUrl, path, mount } = hostRequest;
   const reading = actionOf(request.method) === 'read';
-  const { headers, credential, fixed, borrows, asEnvoyWould } = outgoingOf(hostRequest);
+  const lent =
+    reading && !hostRequest.anonymous
+      ? context.credentials.forLending(hostRequest.origin, subject.repository)
+      : undefined;
+  const { headers, credential, fixed, borrows, asEnvoyWould } = outgoingOf(hostRequest, lent !== undefined);
   const url = baseUrl + (path || '/');
   const byPrefix = !request.inPlace && mount !== '';
 
   const elsewhere = (next: URL | undefined): string | undefined =>
     next && download.credential
-      ? locationAtOtherMount(context, pathAndQuery(url, request.query), next, byPrefix)
+      ? locationAtOtherStrategy(context, pathAndQuery(url, request.query), next, byPrefix)
       : undefined;
   /** The client has to follow a redirect that needs its credentials again, sets a cookie, or moves a page's relative links. */
   const follows = (next: URL, redirect: ReplyHead, hasLogin: boolean): boolean => {
@@ -158,10 +166,6 @@ export function hostDownload(context: ProtocolContext, hostRequest: HostRequest,
         : answer;
     },
   };
-  const lent =
-    reading && !hostRequest.anonymous
-      ? context.credentials.forLending(hostRequest.origin, subject.repository)
-      : undefined;
   const download = withLentCredential(borrows ? withoutSession(base) : base, lent, 'basic');
   return download;
 }
@@ -176,12 +180,7 @@ function writePlan(hostRequest: HostRequest, download: Download): PassPlan {
       const reply = await relay.source(call);
       if (reply.status >= 400) return reply;
       const names = new Set([hostRequest.subject.repository, ...linkedNames(hostRequest, reply.headers)]);
-      try {
-        await Promise.all([...names].map((name) => download.context.cache.endFreshness(name)));
-      } catch (error) {
-        closeBody(reply.body);
-        throw error;
-      }
+      await closingOnFailure(reply, Promise.all([...names].map((name) => download.context.cache.endFreshness(name))));
       return withLocationForClient(hostRequest, reply);
     },
   };

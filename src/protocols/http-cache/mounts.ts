@@ -1,10 +1,8 @@
 /** Finds the strategy that stands in front of a request's URL: at `/{host}/{path…}`, in place, or by a name in `hosts`. */
 import { normalizeHost } from '../../base/address.ts';
-import type { MountSettings } from '../../config/blocks/downloads.ts';
 import type { CacheRequest } from '../../engine/request.ts';
-import type { Match, Protocol, ProtocolContext } from '../protocol.ts';
-import { policyMustSee } from '../redirects.ts';
-import { locate, type Place, segmentsOf } from './names.ts';
+import type { Match, Protocol } from '../protocol.ts';
+import { type Place, segmentsOf } from './names.ts';
 
 export interface Mount {
   /** Gives the prefix. */
@@ -60,26 +58,4 @@ function byPrefix(mount: Mount): Protocol {
 export function mountProtocols(mounts: readonly Mount[]): { byOwnHost: Protocol[]; byPrefix: Protocol[] } {
   const sorted = mounts.toSorted((left, right) => prefixOf(right).length - prefixOf(left).length);
   return { byOwnHost: sorted.map(byOwnHost), byPrefix: sorted.map(byPrefix) };
-}
-
-/**
- * For a redirect out of one strategy: where the client is sent, if its login would follow to a name that another strategy
- * serves. Only a client that came by a prefix can reach that one's.
- */
-export function locationAtOtherMount(
-  context: ProtocolContext,
-  askedUrl: string,
-  next: URL,
-  cameByPrefix: boolean,
-): string | undefined {
-  if (next.origin !== new URL(askedUrl).origin || !policyMustSee(context, askedUrl, next)) return undefined;
-  const plain = next.origin + next.pathname;
-  for (const { settings } of context.config.downloads) {
-    const { url, target } = settings as Partial<MountSettings>;
-    const base = target && locate(context.origins, target).url;
-    if (!url || !base || !plain.startsWith(`${base}/`)) continue;
-    const { host, pathname } = new URL(url);
-    return cameByPrefix ? `/${host}${pathname.replace(/\/$/, '')}${plain.slice(base.length)}${next.search}` : next.href;
-  }
-  return undefined;
 }

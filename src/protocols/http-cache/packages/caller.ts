@@ -11,8 +11,8 @@ import type { Download, DownloadReply, DownloadRequest } from '../download.ts';
 import { onlyAboutTheFile } from '../headers.ts';
 import { hostDownload } from '../host-plan.ts';
 import { withoutWishes } from '../lifetimes.ts';
-import { locationAtOtherMount } from '../mounts.ts';
 import { type Place, segmentsOf } from '../names.ts';
+import { locationAtOtherStrategy } from '../other-strategy.ts';
 import { pathOnCache, redirectCookies } from '../prefix-headers.ts';
 import { routeOf } from './links.ts';
 import { type RegistrySite, restUnder } from './site.ts';
@@ -66,7 +66,7 @@ function redirectRules(caller: RegistryCaller, { subject, credential }: Download
   const isOwnUrl = mount !== undefined && url === site.target.url + request.path.slice(mount.length);
   const unaskedLocation = (next: URL): string | undefined => {
     if (!credential || !policyMustSee(context, url, next)) return undefined;
-    if (!site.areaOf(next.href)) return locationAtOtherMount(context, url, next, !request.inPlace && mount !== '');
+    if (!site.areaOf(next.href)) return locationAtOtherStrategy(context, url, next, !request.inPlace && mount !== '');
     const path = pathOfOtherPackage(caller, repository, next);
     return path && pathOnCache(mount ?? '', path) + next.search;
   };
