@@ -142,6 +142,7 @@ it('counts haves and shallows when a shallow clone fetches', async () => {
 });
 
 it('shows what observe mode would have saved, and counts none of it as saved', async () => {
+  await eventually(async () => (await statusOf(stack)).fills.length === 0);
   const { totals: earlier } = await statusOf(stack);
   const { requests, packs } = await origin.count(async () => {
     for (let round = 0; round < 3; round++) await clone(`${stack.url}/watched/acme/app.git`);
@@ -181,8 +182,10 @@ it('keeps no byte in observe mode, on a route that the service must relay and wi
   assert.equal((await scrape(relaying.service)).sum('cachew_requests_total', { protocol: 'git', via: 'stream' }), 9);
 });
 
-it('shows a fill while it is under way', async () => {
-  const release = stallAfter(origin, 100_000);
+it('shows a fill while it is under way', async (t) => {
+  // A fill counts whole packets, so up to 64 KiB of what was sent do not show.
+  const release = stallAfter(origin, 200_000);
+  t.after(release);
   const pending = stack.request('/test/acme/app.git/git-upload-pack', fetchPost([`want ${tip}`, 'deepen 2']));
   await eventually(async () => (await statusOf(stack)).fills[0]?.bytes > 50_000);
   assert.equal((await statusOf(stack)).fills[0].repository, 'git.test/acme/app');
