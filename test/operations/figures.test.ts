@@ -78,7 +78,8 @@ it('gives each miss its cause, and finds a request by its repository, client or 
 });
 
 it('puts a wait for the origin under origin, and one for the client under sending', async () => {
-  const { fetchTip, settled, source } = await create('timed', 40_000_000);
+  // More than the sockets on the way can hold: Linux lets a busy one's buffer grow to 32 MiB.
+  const { fetchTip, settled, source } = await create('timed', 64_000_000);
   const held = () => new Promise((resolve) => setTimeout(resolve, 600));
   origins.git.interceptCommand = (command) => command === 'fetch' && held();
   await fetchTip();
