@@ -1,4 +1,4 @@
-import { closeBody } from '../../base/http.ts';
+import { closeBody, closingOnFailure } from '../../base/http.ts';
 import { isRefusal } from '../../engine/grants.ts';
 import { type OwnReader, type OwnRequest, type Warmed, warmingFailure } from './reader.ts';
 
@@ -34,10 +34,7 @@ export async function fetchDownload(
   for (let redirects = 0; redirects <= MAX_REDIRECTS; redirects++) {
     let answer = await reader.open(request, signal);
     if (isRefusal(answer.reply.status)) {
-      const headers = await reader.loginFor(reader.match(request)).catch((error) => {
-        closeBody(answer.reply.body);
-        throw error;
-      });
+      const headers = await closingOnFailure(answer.reply, reader.loginFor(reader.match(request)));
       if (headers) {
         closeBody(answer.reply.body);
         answer = await reader.open({ ...request, headers }, signal);

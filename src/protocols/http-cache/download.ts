@@ -10,6 +10,7 @@ import { headersForOrigin } from '../../origin/forwarding.ts';
 import type { ProtocolContext } from '../protocol.ts';
 import { isLentFor, policyMustSee } from '../redirects.ts';
 import { downloadCredential, onlyAboutTheFile, onlyUnderstood, withoutCookies } from './headers.ts';
+import { restUnder } from './names.ts';
 import { locationAtOtherStrategy } from './other-strategy.ts';
 import { pathOnCache, redirectCookies } from './prefix-headers.ts';
 
@@ -150,11 +151,10 @@ export async function fetchFile(
   const target = pathAndQuery(url, query);
   const pathForClient = (next: URL | undefined): string | undefined => {
     if (!next || !mount || !downloadCredential(ask.headers, settings.credentialHeaders)) return undefined;
-    const plain = next.origin + next.pathname;
+    const rest = restUnder(mount.url, next.origin + next.pathname);
     const byPrefix = !request.inPlace && mount.path !== '';
-    if (!plain.startsWith(`${mount.url}/`)) return locationAtOtherStrategy(context, target, next, byPrefix);
+    if (rest === undefined) return locationAtOtherStrategy(context, target, next, byPrefix);
     if (!policyMustSee(context, target, next)) return undefined;
-    const rest = plain.slice(mount.url.length);
     return mount.isOtherName?.(rest) === false ? undefined : pathOnCache(mount.path, rest) + next.search;
   };
   // The client would send its login again, to a place that another host has chosen.

@@ -24,6 +24,11 @@ export function segmentsOf(path: string): string[] {
   return path.split('/').filter(Boolean).map(decodeSegment);
 }
 
+/** The rest of `url`, if it is under `base`. */
+export function restUnder(base: string, url: string): string | undefined {
+  return url.startsWith(`${base}/`) ? url.slice(base.length) : undefined;
+}
+
 export function locate(origins: Origins, text: string): Place {
   const url = new URL(text);
   const origin = origins.byHost(url.host);

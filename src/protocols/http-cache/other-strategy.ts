@@ -3,7 +3,7 @@ import type { MountSettings } from '../../config/blocks/downloads.ts';
 import type { ProtocolContext } from '../protocol.ts';
 import { policyMustSee } from '../redirects.ts';
 import { decodeSegment } from '../router.ts';
-import { locate } from './names.ts';
+import { locate, restUnder } from './names.ts';
 
 type Upstreams = Partial<MountSettings & Record<'proxy' | 'privateProxy', string>>;
 
@@ -19,15 +19,13 @@ function plainly({ origin, pathname }: URL): string {
 
 /** The path at which the cache serves `plain`, a URL with no query. */
 function pathByPrefix({ config, origins }: ProtocolContext, askedUrl: string, plain: string): string | undefined {
-  const restUnder = (upstream: string | undefined, url: string): string | undefined => {
-    const base = upstream && locate(origins, upstream).url;
-    return base && url.startsWith(`${base}/`) ? url.slice(base.length) : undefined;
-  };
+  const restAt = (upstream: string | undefined, url: string): string | undefined =>
+    upstream ? restUnder(locate(origins, upstream).url, url) : undefined;
   for (const { settings } of config.downloads) {
     const { url, target, proxy, privateProxy } = settings as Upstreams;
-    const rest = restUnder(target, plain);
+    const rest = restAt(target, plain);
     if (url && rest) return `/${new URL(url).host}${new URL(url).pathname.replace(/\/$/, '')}${rest}`;
-    const modulePath = (of: string): string | undefined => restUnder(proxy, of) ?? restUnder(privateProxy, of);
+    const modulePath = (of: string): string | undefined => restAt(proxy, of) ?? restAt(privateProxy, of);
     const module = MODULE_READ.test(plain) && modulePath(plain);
     // Both proxies have one path at the cache, to which the client would be sent back for ever.
     if (module && module !== modulePath(askedUrl)) return `/gomod${module}`;

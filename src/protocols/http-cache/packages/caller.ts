@@ -11,11 +11,11 @@ import type { Download, DownloadReply, DownloadRequest } from '../download.ts';
 import { onlyAboutTheFile } from '../headers.ts';
 import { hostDownload } from '../host-plan.ts';
 import { withoutWishes } from '../lifetimes.ts';
-import { type Place, segmentsOf } from '../names.ts';
+import { type Place, restUnder, segmentsOf } from '../names.ts';
 import { locationAtOtherStrategy } from '../other-strategy.ts';
 import { pathOnCache, redirectCookies } from '../prefix-headers.ts';
 import { routeOf } from './links.ts';
-import { type RegistrySite, restUnder } from './site.ts';
+import type { RegistrySite } from './site.ts';
 
 export interface RegistryCaller {
   readonly context: ProtocolContext;

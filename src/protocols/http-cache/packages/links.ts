@@ -2,8 +2,10 @@
  * Links in an index that is served by prefix. A file that has no path of its own under the registry's URL gets
  * `{index}/-/{folder id}/{file name}`. That holds no URL: only the index, as the same caller gets it, says where it leads.
  */
+
+import { restUnder } from '../names.ts';
 import type { FileRoute, FoundFile, IndexRoute, Listings, RegistryRoute } from './registry.ts';
-import { fileKey, folderId, lastSegment, type RegistrySite, restUnder } from './site.ts';
+import { fileKey, folderId, lastSegment, type RegistrySite } from './site.ts';
 
 const MADE_UP_PATH = /^(\/.+)\/-\/([0-9a-f]{16})\/([^/]+)$/;
 

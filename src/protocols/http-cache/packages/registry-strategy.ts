@@ -12,7 +12,7 @@ import { type HostRequest, hostDownload, hostPlan } from '../host-plan.ts';
 import { downloadPlan } from '../http-cache.ts';
 import { immutableDownload, revalidatedDownload, withoutWishes } from '../lifetimes.ts';
 import type { Mount } from '../mounts.ts';
-import { type Place, segmentsOf } from '../names.ts';
+import { type Place, restUnder, segmentsOf } from '../names.ts';
 import { passPlan } from '../stored.ts';
 import type { Strategy } from '../strategy.ts';
 import { type RegistryCaller, registryDownload } from './caller.ts';
@@ -20,7 +20,7 @@ import { filePlan } from './file-plan.ts';
 import { indexPlan } from './index-plan.ts';
 import { routeOf } from './links.ts';
 import type { FileRoute, Registry, RegistryRoute, RegistrySettings } from './registry.ts';
-import { fileAreaUrls, RegistrySite, restUnder } from './site.ts';
+import { fileAreaUrls, RegistrySite } from './site.ts';
 
 /** The keys of every registry. Its block ends with `withTarget`. */
 export const registryFields = { ...mountFields, files: listOf(httpUrl).default([]) };

@@ -3,18 +3,13 @@ import { normalizeHost } from '../../../base/address.ts';
 import { hashParts } from '../../../base/hash.ts';
 import type { Origins } from '../../../origin/origins.ts';
 import { decodeSegment } from '../../router.ts';
-import { downloadName, locate, type Place, segmentsOf } from '../names.ts';
+import { downloadName, locate, type Place, restUnder, segmentsOf } from '../names.ts';
 import type { Registry, RegistrySettings } from './registry.ts';
 
 /** The URLs beside the label's under which files may be. */
 export function fileAreaUrls({ filesBeside }: Registry, { target, files }: RegistrySettings): string[] {
   const hasParent = filesBeside && new URL(target).pathname !== '/';
   return [...files, ...(hasParent ? [target.replace(/\/[^/]*$/, '')] : [])];
-}
-
-/** The rest of `url`, if it is under `base`. */
-export function restUnder(base: string, url: string): string | undefined {
-  return url.startsWith(`${base}/`) ? url.slice(base.length) : undefined;
 }
 
 /** Stands for the folder of a file's real URL, however that is percent-encoded. */
