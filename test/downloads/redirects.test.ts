@@ -220,6 +220,14 @@ it("the policy is asked before a login follows a redirect to git, an image, a mo
   }
 });
 
+it('a redirect into another strategy keeps its spelling, which may choose the file', async () => {
+  const [[path, asked], target] = [STRATEGIES.host(`app${++count}`), `/beside/a//%40${count}`];
+  origin.status(path, 302, { location: target });
+  guard(target, hasLogin);
+  assert.equal((await stack.request(asked, { headers: LOGIN })).headers.location, `/files.test${target}`);
+  assert.equal((await get(asked, LOGIN)).text, CONTENT);
+});
+
 it('a login in a header of any name follows no redirect to a package that the policy denies', async () => {
   const [[path, asked], [target]] = [`app${++count}`, `forbidden${count}`].map(STRATEGIES.npm);
   origin.status(path, 302, { location: target });

@@ -45,6 +45,8 @@ export function locationAtOtherStrategy(
   cameByPrefix: boolean,
 ): string | undefined {
   if (next.origin !== new URL(askedUrl).origin || !policyMustSee(context, askedUrl, next)) return undefined;
-  const path = pathByPrefix(context, askedUrl, plainly(next));
+  // The spelling stays where it hides nothing, since to a file server `a//b` may be another file than `a/b`.
+  const path =
+    pathByPrefix(context, askedUrl, next.origin + next.pathname) ?? pathByPrefix(context, askedUrl, plainly(next));
   return path && (cameByPrefix ? path + next.search : next.href);
 }
